@@ -1,0 +1,1 @@
+"""From a phase map to figures, defects and a verdict."""

@@ -1,0 +1,57 @@
+"""Puts a method's answer, its figures and its verdict together."""
+
+import numpy as np
+
+from srop_core.analysis.adjust import adjusted
+from srop_core.analysis.verdict import judge
+from srop_core.arrays import Array
+from srop_core.frames.measurement import Measurement
+from srop_core.optics.pupil import Bench
+from srop_core.result import Result, Term
+from srop_core.solvers.contract import Solution
+
+
+def summarise(
+    bench: Bench,
+    measurement: Measurement,
+    solution: Solution,
+    converged: bool,
+    seconds: float,
+    history: tuple[Array, Array],
+) -> Result:
+    setup, inside = bench.setup, bench.inside()
+
+    def masked(values: Array) -> Array:
+        return np.where(inside, values, np.nan).astype(np.float32)
+
+    judgement = judge(bench, measurement, solution, converged)
+    sigmas = [] if solution.sigma_rad is None else solution.sigma_rad.tolist()
+    phase = masked(solution.phase_rad)
+    bare = Result(
+        setup=setup,
+        method=setup.solver.method,
+        iterations=len(history[0]),
+        seconds=seconds,
+        verdict=judgement.verdict,
+        reasons=judgement.reasons,
+        sign_verified=setup.diversity.sign_verified,
+        phase_rad=phase,
+        absolute_rad=phase,
+        wrapped=solution.wrapped,
+        defect_rad=None if solution.defect_rad is None else masked(solution.defect_rad),
+        amplitude=masked(solution.amplitude),
+        rms_rad=0,
+        pv_rad=0,
+        strehl=0,
+        zernike=tuple(Term(noll, 0, 0, "", 0, 0, sigma) for noll, sigma in enumerate(sigmas, 1)),
+        sparsity=solution.sparsity,
+        fitted=solution.fitted,
+        measured_adu=measurement.counts_adu,
+        model_adu=solution.model_adu.astype(np.float32),
+        used=measurement.usable if solution.used is None else solution.used,
+        origin_px=measurement.origin_px,
+        chi_squared=judgement.chi_squared,
+        step_history_rad=history[0],
+        misfit_history=history[1],
+    )
+    return adjusted(bare, bench.calibration.reference_rad, setup.analysis.remove_noll)

@@ -1,0 +1,31 @@
+"""Frames that are ready for a solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srop_core.arrays import Array, Mask
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Measurement:
+    """The part of the frames round the spot, corrected by any dark and flat frame, background still in."""
+
+    counts_adu: Array  # float32 (frames, rows, columns), finite
+    usable: Mask  # not saturated, hot or missing
+    saturated: Mask
+    origin_px: tuple[int, int]  # of the crop in the whole frame
+    frame_shape: tuple[int, int]
+    centre_px: tuple[float, float]  # in the crop: the declared axis, or else the spot's centroid
+    spot_radius_px: float  # holds most of the light of the widest frame
+    background_adu: Array  # one level a frame
+    gain_e_per_adu: float
+    dark_noise_adu: float  # RMS of an unlit pixel: read noise, rounding and the background's shot noise
+
+    @property
+    def signal_adu(self) -> Array:
+        return self.counts_adu - self.background_adu[:, None, None]
+
+    def variance_adu2(self, signal_adu: Array) -> Array:
+        """The noise of pixels that expect `signal_adu` above the background."""
+        return np.maximum(signal_adu, 0) / self.gain_e_per_adu + self.dark_noise_adu**2

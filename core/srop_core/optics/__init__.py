@@ -1,0 +1,1 @@
+"""Conventions, units, pupils, Zernike terms and propagation."""

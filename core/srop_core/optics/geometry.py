@@ -1,0 +1,98 @@
+"""From lab units to the numbers that a transform needs, and advice on them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.settings import Setup
+
+RECOMMENDED_DEFOCUS_RAD = 5.0
+LEAST_DEFOCUS_RAD = 1.5
+SAMPLING_RANGE = (0.5, 64.0)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The beam at the focus. `na` is None when the setup is in the paper's units and has no pixel size."""
+
+    wavelength_nm: float
+    sampling: float
+    na: float | None
+    index: float
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Geometry":
+        optics = setup.optics
+        na = 1 / (2 * optics.f_number) if optics.f_number else optics.na
+        sampling = optics.sampling
+        if optics.pixel_um:
+            product = optics.wavelength_nm / 1e3 / (2 * optics.pixel_um / optics.magnification)  # NA × sampling
+            na, sampling = (na, product / na) if na else (product / (sampling or 1), sampling)
+        assert sampling is not None
+        key = "f_number" if optics.f_number else "na" if optics.na else "sampling"
+        if na is not None and na >= optics.index:
+            raise InputError(f"{key} means NA {na:.3g}, which index {optics.index:g} cannot carry: correct either.")
+        if not SAMPLING_RANGE[0] <= sampling <= SAMPLING_RANGE[1]:
+            raise InputError(
+                f"wavelength_nm, {key}, pixel_um and magnification give {sampling:.3g} pixels per λ·F, outside "
+                f"{SAMPLING_RANGE[0]:g} to {SAMPLING_RANGE[1]:g}: check their units, or change the beam or the binning."
+            )
+        if na is None and setup.diversity.defocus_um:
+            raise InputError("defocus_um needs the beam's NA: add pixel_um, or give defocus_rad instead.")
+        return cls(optics.wavelength_nm, sampling, na, optics.index)
+
+    @property
+    def nm_per_rad(self) -> float:
+        return self.wavelength_nm / (2 * math.pi)
+
+    def travel_phase_rad(self, rho: Array) -> Array:
+        """The phase of 1 µm of stage travel, 2π sqrt(n² − (NA ρ)²) / λ, less its value on the axis."""
+        assert self.na is not None
+        squared = np.minimum((self.na * rho) ** 2, self.index**2)
+        return -2e3 * np.pi / self.wavelength_nm * squared / (self.index + np.sqrt(self.index**2 - squared))
+
+    @property
+    def rad_per_um(self) -> float:
+        """The `defocus_rad` with the same centre-to-rim phase as 1 µm of travel. It is negative."""
+        return float(self.travel_phase_rad(np.ones(1))[0]) / 2
+
+    def spot_radius_px(self, defocus_rad: float, exact: bool = False) -> float:
+        """Radius of the geometric blur. `exact` allows for the steeper rim of real stage travel."""
+        steepening = 1.0
+        if exact and self.na is not None:
+            cosine = math.sqrt(1 - (self.na / self.index) ** 2)
+            steepening = (1 + cosine) / (2 * cosine)
+        return 4 * abs(defocus_rad) * steepening * self.sampling / math.pi
+
+
+def defocus_rad(setup: Setup) -> tuple[float, ...]:
+    """Each frame's defocus in the paper's unit."""
+    scale = Geometry.of(setup).rad_per_um if setup.diversity.defocus_um else 1.0
+    return tuple(scale * value for value in setup.diversity.defocus)
+
+
+def spot_radius_px(setup: Setup) -> float:
+    """Radius of the largest geometric blur among the frames."""
+    largest = max(map(abs, defocus_rad(setup)))
+    return Geometry.of(setup).spot_radius_px(largest, exact=bool(setup.diversity.defocus_um))
+
+
+def warnings(setup: Setup) -> list[str]:
+    """Why these settings may give a poor map, each with its cure. Raises InputError if they are impossible."""
+    geometry, diversity = Geometry.of(setup), setup.diversity
+    found = []
+    if geometry.sampling < 1.2:
+        found.append("The spot is badly undersampled: stop the beam down or magnify it, to 2 pixels per λ·F.")
+    elif geometry.sampling > 12:
+        found.append("The spot is spread over many pixels: bin the camera, to about 3 pixels per λ·F.")
+    if max(map(abs, defocus_rad(setup))) < LEAST_DEFOCUS_RAD and not (diversity.zernike_rad or diversity.map_file):
+        wanted = f"{RECOMMENDED_DEFOCUS_RAD:g} rad"
+        if geometry.na is not None:
+            wanted = f"{abs(RECOMMENDED_DEFOCUS_RAD / geometry.rad_per_um):.3g} µm"
+        found.append(f"Too little defocus to tell the signs of even terms: move about {wanted} from focus.")
+    if spot_radius_px(setup) > 0.45 * setup.pupil.diameter_px * geometry.sampling:
+        found.append("The spot is wider than a map of this size can describe: raise the map size or defocus less.")
+    return found

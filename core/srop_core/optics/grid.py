@@ -1,0 +1,83 @@
+"""The pupil grid: x to the right, y up, in units of the pupil's radius."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from srop_core.arrays import Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`size` pixels square, with a pupil `diameter_px` wide in the middle."""
+
+    size: int
+    diameter_px: float
+
+    @classmethod
+    def of(cls, diameter_px: float) -> "Grid":
+        """The smallest grid that holds the pupil: that of a returned map."""
+        return cls(math.ceil(diameter_px - 1e-9), diameter_px)
+
+    def finer(self, factor: int) -> "Grid":
+        """The same area with each pixel split `factor` times each way."""
+        return Grid(self.size * factor, self.diameter_px * factor)
+
+    @property
+    def pitch(self) -> float:
+        return 2 / self.diameter_px
+
+    @property
+    def axis(self) -> Array:
+        """Pixel centres by index: x along a row, and −y down a column."""
+        return (np.arange(self.size) - (self.size - 1) / 2) * self.pitch
+
+    @property
+    def x(self) -> Array:
+        return self.axis[None, :]
+
+    @property
+    def y(self) -> Array:
+        return -self.axis[:, None]
+
+    @property
+    def rho(self) -> Array:
+        return np.hypot(self.x, self.y)
+
+
+def binned(values: Array, factor: int) -> Array:
+    """Means of `factor` × `factor` blocks over the last two axes."""
+    *leading, rows, columns = values.shape
+    return values.reshape(*leading, rows // factor, factor, columns // factor, factor).mean((-3, -1))
+
+
+def filled(values: Array) -> Array:
+    """A map whose NaN pixels take the nearest finite value."""
+    missing = ~np.isfinite(values)
+    if not missing.any() or missing.all():
+        return np.where(missing, 0.0, values)
+    from scipy.ndimage import distance_transform_edt
+
+    return values[tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))]
+
+
+def resampled(image: Array, grid: Grid, like: Grid, outside: float | None = None) -> Array:
+    """An image of the pupil on `grid`. Its longer side spans the diameter, unless it lies on the grid `like`.
+
+    Beyond the image the result is `outside`, or the nearest value when that is None.
+    """
+    image = filled(np.asarray(image, float))
+    image_diameter_px = like.diameter_px if image.shape == (like.size, like.size) else max(image.shape)
+    if image.shape == (grid.size, grid.size) and image_diameter_px == grid.diameter_px:
+        return image
+    from scipy.ndimage import map_coordinates, uniform_filter
+
+    if (shrink := round(image_diameter_px / grid.diameter_px)) > 1:
+        image = uniform_filter(image, shrink | 1, mode="nearest")
+    rows, columns = (grid.axis * image_diameter_px / 2 + (length - 1) / 2 for length in image.shape)
+    values = map_coordinates(image, np.meshgrid(rows, columns, indexing="ij"), order=1, mode="nearest")
+    if outside is not None:
+        values[(rows < -0.5) | (rows > image.shape[0] - 0.5)] = outside
+        values[:, (columns < -0.5) | (columns > image.shape[1] - 0.5)] = outside
+    return values

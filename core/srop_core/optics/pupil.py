@@ -1,0 +1,103 @@
+"""The known part of the pupil field: aperture, illumination and diversity, on any grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srop_core.arrays import Array, Mask
+from srop_core.errors import InputError
+from srop_core.optics import zernike
+from srop_core.optics.geometry import Geometry
+from srop_core.optics.grid import Grid, resampled
+from srop_core.settings import Calibration, Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """A setup with its arrays: all that is known before a frame arrives."""
+
+    setup: Setup
+    calibration: Calibration
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.setup)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the returned map."""
+        return Grid.of(self.setup.pupil.diameter_px)
+
+    def coverage(self, grid: Grid) -> Array:
+        """How much of each pixel is open, from 0 to 1: the aperture with grey edges."""
+        pupil = self.setup.pupil
+
+        def open_where(distance: Array) -> Array:
+            return np.clip(distance / grid.pitch + 0.5, 0, 1)
+
+        if pupil.shape == "circle":
+            cover = open_where(1 - grid.rho)
+        elif pupil.shape == "rectangle":
+            half_width, half_height = min(1, 1 / pupil.aspect_ratio), min(1, pupil.aspect_ratio)
+            cover = np.minimum(open_where(half_width - abs(grid.x)), open_where(half_height - abs(grid.y)))
+        else:
+            image = np.nan_to_num(_needed(self.calibration.mask, "mask_file", 'shape = "mask"').astype(float))
+            cover = resampled((image > image.max() / 2).astype(float), grid, self.grid, outside=0)
+        if pupil.obscuration:
+            cover = np.minimum(cover, open_where(grid.rho - pupil.obscuration))
+        for vane in range(pupil.vanes):
+            angle = np.deg2rad(pupil.vane_angle_deg) + 2 * np.pi * vane / pupil.vanes
+            along = (grid.x + 1j * grid.y) * np.exp(-1j * angle)
+            blocked = open_where(pupil.vane_width - along.imag) - open_where(-pupil.vane_width - along.imag)
+            cover = np.minimum(cover, 1 - blocked * (along.real >= 0))
+        return cover
+
+    def inside(self, grid: Grid | None = None) -> Mask:
+        """The pixels whose centres are in the aperture."""
+        mask = self.coverage(grid or self.grid) >= 0.5
+        if mask.sum() < 16:
+            raise InputError("The aperture is all but closed: check mask_file, obscuration, vanes and diameter_px.")
+        return mask
+
+    def illumination(self, grid: Grid) -> Array:
+        """The field's amplitude before the aperture, at most 1."""
+        pupil = self.setup.pupil
+        if pupil.illumination == "gaussian":
+            return pupil.edge_intensity ** (grid.rho**2 / 2)
+        if pupil.illumination == "uniform":
+            return np.ones((grid.size, grid.size))
+        image = _needed(self.calibration.illumination, "illumination_file", 'illumination = "measured"')
+        intensity = np.maximum(resampled(image, grid, self.grid, outside=0), 0)
+        if not intensity.max() > 0:
+            raise InputError("illumination_file is dark all over: give an image of the lit pupil.")
+        return np.sqrt(intensity / intensity.max())
+
+    def amplitude(self, grid: Grid, grey: bool = True) -> Array:
+        """Aperture times illumination. The paper's pupil is not `grey`: its pixels are in or out."""
+        return (self.coverage(grid) if grey else self.inside(grid)) * self.illumination(grid)
+
+    def defocus_shape_rad(self, grid: Grid) -> Array:
+        """The phase of one unit of the setup's defocus: 1 µm of travel, or 2ρ² − 1."""
+        if self.setup.diversity.defocus_um:
+            return self.geometry.travel_phase_rad(grid.rho) - self.geometry.rad_per_um
+        return 2 * grid.rho**2 - 1
+
+    def diversity_rad(self, grid: Grid) -> Array:
+        """The known phase of each frame: (frames, size, size)."""
+        diversity = self.setup.diversity
+        common = zernike.mix(diversity.zernike_rad, grid)
+        if self.calibration.diversity_rad is not None:
+            common = common + self.on_grid(self.calibration.diversity_rad, grid)
+        return np.multiply.outer(diversity.defocus, self.defocus_shape_rad(grid)) + common
+
+    def on_grid(self, phase_rad: Array, grid: Grid) -> Array:
+        """A loaded phase map on `grid`. Interpolating phasors keeps the 2π steps of a wrapped map harmless."""
+        straight = resampled(phase_rad, grid, self.grid)
+        cosine, sine = (resampled(part(phase_rad), grid, self.grid) for part in (np.cos, np.sin))
+        return straight + np.angle((cosine + 1j * sine) * np.exp(-1j * straight))
+
+
+def _needed(image: Array | None, key: str, choice: str) -> Array:
+    if image is None:
+        raise InputError(f"{key} is missing: {choice} needs an image.")
+    return image

@@ -1,0 +1,123 @@
+"""What a retrieval returns."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from srop_core.arrays import Array, Mask
+from srop_core.settings import Setup
+from srop_core.version import __version__
+
+Verdict = Literal["good", "doubtful", "bad"]
+
+
+@dataclass(frozen=True)
+class Reason:
+    """A finding with its cause and cure. `level` is the best verdict that it allows: `good` marks a mere note."""
+
+    code: str
+    level: Verdict
+    text: str
+
+
+@dataclass(frozen=True)
+class Term:
+    """A Zernike coefficient, RMS. `sigma_rad` is its standard error, where the method gives one."""
+
+    noll: int
+    n: int
+    m: int
+    name: str
+    rad: float
+    nm: float
+    sigma_rad: float | None = None
+
+
+@dataclass(frozen=True)
+class Defect:
+    """A local feature, placed from the pupil's centre with y up. `height_nm` is optical path; 0 for dust."""
+
+    x_mm: float
+    y_mm: float
+    kind: Literal["phase", "opaque"]
+    size_mm: float
+    height_nm: float
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A property of the bench that was fitted, the value that was declared, and a sentence on both."""
+
+    key: str
+    value: float
+    declared: float | None
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A phase map with its analysis, its verdict and the setup that gave it.
+
+    Maps are float32 on the pupil grid, NaN outside the pupil. Frames are (frames, rows, columns), cut out of the
+    camera's frames at `origin_px`.
+    """
+
+    setup: Setup
+    method: str
+    iterations: int
+    seconds: float
+    verdict: Verdict
+    reasons: tuple[Reason, ...]
+    sign_verified: bool
+
+    phase_rad: Array
+    absolute_rad: Array  # the map before the reference and the removed terms were taken out
+    wrapped: bool
+    reference_subtracted: bool = False
+    defect_rad: Array | None = None  # the local part of the map; the rest is smooth
+    amplitude: Array
+
+    rms_rad: float
+    pv_rad: float
+    strehl: float
+    zernike: tuple[Term, ...]
+    defects: tuple[Defect, ...] = ()
+    detection_limit_nm: float | None = None
+    sparsity: int | None = None
+    fitted: tuple[Fitted, ...] = ()
+
+    measured_adu: Array
+    model_adu: Array
+    used: Mask  # False where a pixel was saturated, hot or missing
+    origin_px: tuple[int, int]
+    chi_squared: float
+    step_history_rad: Array
+    misfit_history: Array
+
+    @property
+    def smooth_rad(self) -> Array:
+        """The map without its local defects."""
+        return self.phase_rad if self.defect_rad is None else self.phase_rad - self.defect_rad
+
+    @property
+    def nm_per_rad(self) -> float:
+        return self.setup.optics.wavelength_nm / (2 * math.pi)
+
+    @property
+    def pitch_mm(self) -> float:
+        """The width of one pixel of the map."""
+        return self.setup.pupil.diameter_mm / self.setup.pupil.diameter_px
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the arrays: the JSON of `srop retrieve`."""
+        plain = (
+            *("method", "iterations", "seconds", "verdict", "sign_verified", "rms_rad", "pv_rad", "strehl"),
+            *("wrapped", "reference_subtracted", "sparsity", "detection_limit_nm", "chi_squared"),
+        )
+        listed = ("reasons", "zernike", "defects", "fitted")
+        return {
+            "version": __version__,
+            **{key: getattr(self, key) for key in plain},
+            **{key: [asdict(item) for item in getattr(self, key)] for key in listed},
+            "setup": self.setup.to_dict(),
+        }

@@ -1,0 +1,69 @@
+"""A frame's way: prepare, solve, analyse."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from srop_core.analysis.summary import summarise
+from srop_core.arrays import Array
+from srop_core.frames.prepare import prepare
+from srop_core.optics.pupil import Bench
+from srop_core.result import Result
+from srop_core.settings import Calibration, Setup
+from srop_core.solvers.contract import Method, Problem, Snapshot, Solution
+
+
+class Retrieval:
+    """One solve that can be watched and stopped: iterate over it, then ask for `result()`.
+
+    Construction prepares the frames, and raises InputError if they or the setup cannot be used.
+    """
+
+    def __init__(self, frames: Array, setup: Setup, calibration: Calibration | None = None, warm: Any = None) -> None:
+        solve: Method = import_module(f"srop_core.solvers.{setup.solver.method}").solve
+        start = perf_counter()
+        self.bench = Bench(setup, calibration or Calibration())
+        self.measurement = prepare(frames, self.bench)
+        self._snapshots = solve(Problem(self.bench, self.measurement, warm))
+        self._latest: Snapshot | None = None
+        self._solution: Solution | None = None
+        self.step_history_rad: list[float] = []
+        self.misfit_history: list[float] = []
+        self._seconds = perf_counter() - start
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return self
+
+    def __next__(self) -> Snapshot:
+        start = perf_counter()
+        try:
+            self._latest, self._solution = next(self._snapshots), None
+        finally:
+            self._seconds += perf_counter() - start
+        self.step_history_rad.append(self._latest.step_rad)
+        self.misfit_history.append(self._latest.misfit)
+        return self._latest
+
+    def run(self) -> Result:
+        """Solve to the end."""
+        for _ in self:
+            pass
+        return self.result()
+
+    def solution(self) -> Solution:
+        """The method's answer as far as it has come."""
+        if self._solution is None:
+            self._solution = (self._latest or next(self)).solution()
+        return self._solution
+
+    def result(self) -> Result:
+        """The analysed and judged answer as far as it has come. A solve that was cut short is not called good."""
+        latest = self._latest or next(self)
+        start = perf_counter()
+        latest.phase_rad()
+        seconds = self._seconds + perf_counter() - start
+        history = np.array(self.step_history_rad, np.float32), np.array(self.misfit_history, np.float32)
+        return summarise(self.bench, self.measurement, self.solution(), latest.converged, seconds, history)

@@ -1,0 +1,23 @@
+"""Frozen, self-checking settings."""
+
+from srop_core.settings.scene import Scene
+from srop_core.settings.schema import Spec, specs
+from srop_core.settings.setup import TABLES, Calibration, Setup, for_frames
+from srop_core.settings.tables import METHODS, Analysis, Camera, Diversity, Optics, Pupil, Solver
+
+__all__ = [
+    "METHODS",
+    "TABLES",
+    "Analysis",
+    "Calibration",
+    "Camera",
+    "Diversity",
+    "Optics",
+    "Pupil",
+    "Scene",
+    "Setup",
+    "Solver",
+    "Spec",
+    "for_frames",
+    "specs",
+]

@@ -1,0 +1,90 @@
+"""What a setting is: its label, help text and allowed values, and the check of a value against them."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from os import PathLike, fspath
+from typing import Any, Literal
+
+from srop_core.errors import InputError
+
+Kind = Literal["number", "integer", "flag", "choice", "file", "numbers", "integers", "point", "terms"]
+LAST_NOLL = 231
+
+
+@dataclass(frozen=True)
+class Spec:
+    """One setting. The setup file's checks, the window's tooltips and the manual all follow it."""
+
+    kind: Kind
+    label: str
+    help: str
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+
+
+def setting(default: Any, kind: Kind, label: str, help: str, unit: str = "", **limits: Any) -> Any:
+    """A dataclass field with a `Spec`. A default of None means that the value may be left out."""
+    return field(default=default, metadata={"spec": Spec(kind, label, help, unit, **limits)})
+
+
+def specs(table: Any) -> dict[str, Spec]:
+    """The settings of a table (class or instance), by key."""
+    return {entry.name: entry.metadata["spec"] for entry in fields(table)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """A table of the setup file. Values are checked, and made hashable, on construction."""
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            value = getattr(self, entry.name)
+            if value is not None or entry.default is not None:
+                object.__setattr__(self, entry.name, _checked(entry.name, value, entry.metadata["spec"]))
+
+
+def _checked(key: str, value: Any, spec: Spec) -> Any:
+    match spec.kind:
+        case "number" | "integer":
+            return _number(key, value, spec, whole=spec.kind == "integer")
+        case "numbers" | "integers" | "point":
+            values = list(value) if hasattr(value, "__len__") and not isinstance(value, str | dict) else [value]
+            if spec.kind == "point" and len(values) != 2:
+                raise InputError(f"{key} is {value!r}: give two numbers, [row, column].")
+            return tuple(_number(key, item, spec, whole=spec.kind == "integers") for item in values)
+        case "terms":
+            return _terms(key, value, spec)
+        case "flag" if not isinstance(value, bool):
+            raise InputError(f"{key} is {value!r}: write true or false.")
+        case "choice" if not isinstance(value, str) or value not in spec.choices:
+            raise InputError(f"{key} is {value!r}: choose one of {', '.join(spec.choices)}.")
+        case "file":
+            if not isinstance(value, str | PathLike) or not fspath(value):
+                raise InputError(f"{key} is {value!r}: give a file's name in quotes, or leave the key out.")
+            return fspath(value)
+    return value
+
+
+def _number(key: str, value: Any, spec: Spec, whole: bool) -> float:
+    wanted = "a whole number" if whole else "a number"
+    if math.isfinite(spec.low):
+        wanted += f" from {spec.low:g} to {spec.high:g} {spec.unit}".rstrip()
+    sound = isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300
+    if not sound or not spec.low <= float(value) <= spec.high or (whole and int(value) != value):
+        raise InputError(f"{key} is {value!r}: give {wanted}.")
+    return int(value) if whole else float(value)
+
+
+def _terms(key: str, value: Any, spec: Spec) -> tuple[tuple[int, float], ...]:
+    cure = f"give Noll numbers from 1 to {LAST_NOLL} with radians RMS, such as {{ 5 = 0.3, 8 = -0.1 }}"
+    try:
+        pairs = dict(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} is {value!r}: {cure}.") from None
+    for noll in pairs:
+        if not (isinstance(noll, Integral) or str(noll).isdecimal()) or not 1 <= int(noll) <= LAST_NOLL:
+            raise InputError(f"{key} has the term {noll!r}: {cure}.")
+    return tuple(sorted((int(noll), _number(key, rad, spec, whole=False)) for noll, rad in pairs.items()))

@@ -1,0 +1,122 @@
+"""A whole setup, and the arrays that its files hold."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from typing import Any
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.settings.scene import Scene
+from srop_core.settings.schema import Table, specs
+from srop_core.settings.tables import Analysis, Camera, Diversity, Optics, Pupil, Solver
+
+SETUP_FORMAT = 1
+TABLES: dict[str, type[Table]] = {
+    "optics": Optics,
+    "pupil": Pupil,
+    "diversity": Diversity,
+    "camera": Camera,
+    "solver": Solver,
+    "analysis": Analysis,
+    "simulation": Scene,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """Everything that a retrieval is told, one attribute for each table of the setup file."""
+
+    optics: Optics
+    pupil: Pupil = field(default_factory=Pupil)
+    diversity: Diversity = field(default_factory=Diversity)
+    camera: Camera = field(default_factory=Camera)
+    solver: Solver = field(default_factory=Solver)
+    analysis: Analysis = field(default_factory=Analysis)
+    simulation: Scene | None = None
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any]) -> "Setup":
+        """Check and build a setup from tables laid out as in the setup file."""
+        version = tables.get("format", SETUP_FORMAT)
+        if version != SETUP_FORMAT or isinstance(version, bool):
+            raise InputError(f"format is {version!r}, but this SROP reads format {SETUP_FORMAT}: update SROP.")
+        built: dict[str, Any] = {}
+        for name, values in tables.items():
+            if name == "format":
+                continue
+            _check_keys(name, values)
+            if name == "solver" and values.get("sparsity") == "auto":
+                values = {**values, "sparsity": None}
+            built[name] = TABLES[name](**values)
+        if "wavelength_nm" not in tables.get("optics", {}):
+            raise InputError("wavelength_nm is missing: give it under [optics], with f_number and pixel_um.")
+        return cls(**built)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of the setup file, fit for TOML or JSON. Values that were left out stay out."""
+        tables: dict[str, Any] = {"format": SETUP_FORMAT}
+        for name in TABLES:
+            if (table := getattr(self, name)) is not None:
+                entries = ((key, getattr(table, key), spec.kind) for key, spec in specs(table).items())
+                tables[name] = {key: _plain(value, kind) for key, value, kind in entries if value is not None}
+        return tables
+
+    def changed(self, **tables: Mapping[str, Any]) -> "Setup":
+        """A copy with some keys changed, as in `setup.changed(solver={"method": "gs"})`. None leaves a key out."""
+        built: dict[str, Any] = {}
+        for name, values in tables.items():
+            _check_keys(name, values)
+            built[name] = replace(getattr(self, name) or TABLES[name](), **values)
+        return replace(self, **built)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Calibration:
+    """The contents of the files that a setup names, so that nothing below `io` opens a file."""
+
+    mask: Array | None = None
+    illumination: Array | None = None
+    diversity_rad: Array | None = None
+    dark_adu: Array | None = None
+    flat_adu: Array | None = None
+    initial_rad: Array | None = None
+    reference_rad: Array | None = None
+    sample_rad: Array | None = None
+
+
+def for_frames(setup: Setup, picked: Sequence[int], total: int) -> Setup:
+    """The setup for some of `total` frames: the matching defocus values are picked with them."""
+    key = "defocus_um" if setup.diversity.defocus_um else "defocus_rad"
+    values = setup.diversity.defocus
+    if len(values) == total:
+        return setup.changed(diversity={key: [values[index] for index in picked]})
+    if len(values) == len(picked):
+        return setup
+    raise InputError(
+        f"{key} has {len(values)} value{'s' * (len(values) > 1)} for {len(picked)} frame{'s' * (len(picked) > 1)}: "
+        "give one value a frame, or pick the frames to use."
+    )
+
+
+def _plain(value: Any, kind: str) -> Any:
+    if kind == "terms":
+        return {str(noll): rad for noll, rad in value}
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _check_keys(name: str, values: Any) -> None:
+    if name not in TABLES:
+        raise _unknown(name, "the top of the setup", TABLES)
+    if not isinstance(values, Mapping):
+        raise InputError(f"{name} must be a table: write [{name}] on a line of its own, with its keys below.")
+    for key in values:
+        if key not in specs(TABLES[name]):
+            raise _unknown(key, f"[{name}]", specs(TABLES[name]))
+
+
+def _unknown(key: str, place: str, known: Iterable[str]) -> InputError:
+    if homes := [name for name, table in TABLES.items() if key in specs(table)]:
+        return InputError(f"{key} does not belong in {place}: move it under [{homes[0]}].")
+    nearest = get_close_matches(str(key).lower(), list(known), n=1, cutoff=0)[0]
+    return InputError(f"{key} is not a known key in {place}: did you mean {nearest}?")

@@ -1,0 +1,191 @@
+"""The tables of the setup file that describe the bench and the retrieval."""
+
+from dataclasses import dataclass
+
+from srop_core.errors import InputError
+from srop_core.settings.schema import LAST_NOLL, Table, setting
+
+METHODS = {
+    "auto": "Smooth wavefront plus local defects; calibrates itself",
+    "zernike": "A smooth wavefront of few Zernike terms, with error bars; fastest",
+    "sparse": "The paper's problem, up to half of the pixels, sparsity optional",
+    "srop": "The paper's Algorithm 1, step for step",
+    "gs": "Gerchberg-Saxton, for one frame or a focus stack",
+}
+
+# fmt: off
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optics(Table):
+    """The light and the lens. Give exactly one of `f_number`, `na` and `sampling`."""
+
+    wavelength_nm: float = setting(
+        632.8, "number", "Wavelength", "Central wavelength in vacuum. Typical: 632.8.", "nm", low=1, high=1e6)
+    f_number: float | None = setting(
+        None, "number", "F-number", "Working f-number of the converging beam, 1 / (2 NA). Typical: 15.",
+        low=0.25, high=1e4)
+    na: float | None = setting(
+        None, "number", "NA", "Numerical aperture. Typical: 0.03 on a bench, 0.85 in a microscope.",
+        low=5e-5, high=2)
+    index: float = setting(
+        1.0, "number", "Index", "Refractive index where the focus moves. Typical: 1 in air, 1.515 in oil.",
+        low=1, high=5)
+    sampling: float | None = setting(
+        None, "number", "Sampling", "Camera pixels per λ·F; 2 is Nyquist. Typical: 2 to 4.", "px", low=0.5, high=64)
+    pixel_um: float | None = setting(
+        None, "number", "Pixel size", "Pitch of the camera's pixels, after any binning. Typical: 3.45.", "µm",
+        low=1e-4, high=1e4)
+    magnification: float = setting(
+        1.0, "number", "Magnification", "From the focus under test to the camera. Typical: 1, or 60 in a microscope.",
+        "×", low=1e-3, high=1e4)
+    bandwidth_nm: float = setting(
+        0.0, "number", "Bandwidth", "Full width of the spectrum. Typical: 0 for a laser, 10 for a filtered LED.",
+        "nm", low=0, high=1e6)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = [key for key in ("f_number", "na", "sampling") if getattr(self, key) is not None]
+        if len(given) != 1:
+            found = " and ".join(given) or "none of them"
+            raise InputError(f"[optics] needs exactly one of f_number, na and sampling, but has {found}: give one.")
+        if self.sampling is None and self.pixel_um is None:
+            raise InputError(f"pixel_um is missing: {given[0]} needs the camera's pixel size in µm.")
+        if self.bandwidth_nm > self.wavelength_nm / 2:
+            raise InputError(f"bandwidth_nm is {self.bandwidth_nm:g}: keep it below half of wavelength_nm.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pupil(Table):
+    """The aperture, its illumination and the grid of the returned map."""
+
+    diameter_px: float = setting(
+        64.0, "number", "Map size", "Pixels across the returned map. Typical: 64.", "px", low=8, high=1024)
+    diameter_mm: float = setting(
+        10.0, "number", "Diameter", "Real width of the pupil: the scale of exports and defects. Typical: 10.", "mm",
+        low=1e-3, high=1e5)
+    shape: str = setting(
+        "circle", "choice", "Shape", "Outline of the aperture. Typical: circle.",
+        choices=("circle", "rectangle", "mask"))
+    obscuration: float = setting(
+        0.0, "number", "Obscuration", "Central obscuration as a ratio of diameters. Typical: 0, or 0.3 in a telescope.",
+        low=0, high=0.9)
+    vanes: int = setting(
+        0, "integer", "Vanes", "Number of evenly spaced spider vanes. Typical: 0, 3 or 4.", low=0, high=12)
+    vane_width: float = setting(
+        0.02, "number", "Vane width", "Width of a vane as a ratio of the diameter. Typical: 0.02.", low=0, high=0.3)
+    vane_angle_deg: float = setting(
+        0.0, "number", "Vane angle", "Direction of the first vane, anticlockwise from +x. Typical: 0 or 45.", "°",
+        low=-360, high=360)
+    aspect_ratio: float = setting(
+        1.0, "number", "Height / width", "A rectangle's height over its width; the diameter is its longer side. "
+        "Typical: 0.75.", low=0.1, high=10)
+    mask_file: str | None = setting(
+        None, "file", "Mask image", "An image that is bright where light passes; its longer side spans the diameter.")
+    illumination: str = setting(
+        "uniform", "choice", "Illumination", "Intensity across the pupil. Typical: uniform.",
+        choices=("uniform", "gaussian", "measured"))
+    edge_intensity: float = setting(
+        0.5, "number", "Edge intensity", "Gaussian illumination: intensity at the rim over that at the centre. "
+        "Typical: 0.5; 0.135 at the 1/e² radius.", low=1e-3, high=1)
+    illumination_file: str | None = setting(
+        None, "file", "Pupil image", "Measured illumination: an intensity image whose longer side spans the diameter.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diversity(Table):
+    """The known phase that is added to the unknown one. Defocus has one value a frame; the rest is common to all."""
+
+    defocus_um: tuple[float, ...] | None = setting(
+        None, "numbers", "Stage travel", "Distance from focus, one value a frame; positive is the camera moved away "
+        "from the lens. Typical: 1400 at f/15.", "µm", low=-1e7, high=1e7)
+    defocus_rad: tuple[float, ...] | None = setting(
+        None, "numbers", "Defocus", "Multiplies 2ρ² − 1, one value a frame. Typical: 4.", "rad", low=-200, high=200)
+    zernike_rad: tuple[tuple[int, float], ...] = setting(
+        (), "terms", "Zernike mix", "Known Noll terms in radians RMS. Typical: none, or 6 = 1.5 for a cylinder lens.",
+        "rad", low=-100, high=100)
+    map_file: str | None = setting(
+        None, "file", "Phase map", "A known phase in radians, such as an SLM's; its longer side spans the diameter.")
+    sign_verified: bool = setting(
+        False, "flag", "Sign verified", "A known focus step has confirmed the sign of the defocus on this bench.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.defocus_um is not None and self.defocus_rad is not None:
+            raise InputError("[diversity] has both defocus_um and defocus_rad: keep one of them.")
+        if () in (self.defocus_um, self.defocus_rad):
+            key = "defocus_um" if self.defocus_um == () else "defocus_rad"
+            raise InputError(f"{key} is empty: give one value for each frame.")
+
+    @property
+    def defocus(self) -> tuple[float, ...]:
+        """The defocus of each frame, in whichever unit was given."""
+        return self.defocus_um or self.defocus_rad or (0.0,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Camera(Table):
+    """The camera. Whatever is left out is estimated from the frames."""
+
+    gain_e_per_adu: float | None = setting(
+        None, "number", "Gain", "Electrons per count; estimated when empty. Typical: 2.", "e⁻/ADU", low=1e-9, high=1e12)
+    read_noise_e: float | None = setting(
+        None, "number", "Read noise", "RMS noise of a dark pixel; estimated when empty. Typical: 3.", "e⁻",
+        low=0, high=1e6)
+    background_adu: float | None = setting(
+        None, "number", "Background", "Count of an unlit pixel; estimated when empty. Typical: 100.", "ADU",
+        low=-1e12, high=1e12)
+    saturation_adu: float | None = setting(
+        None, "number", "Saturation", "Count at which pixels clip; found from the plateau when empty. Typical: 4095.",
+        "ADU", low=1e-9, high=1e15)
+    axis_px: tuple[float, float] | None = setting(
+        None, "point", "Optical axis", "Row and column of zero tilt. When empty the spot is centred and the map has no "
+        "tilt. Typical: empty.", "px", low=0, high=1e6)
+    spot_px: tuple[float, float] | None = setting(
+        None, "point", "Spot near", "Row and column near the spot to use when a frame has several. "
+        "Typical: empty, for the brightest.", "px", low=0, high=1e6)
+    crop_px: int | None = setting(
+        None, "integer", "Crop", "Side of the square that is cut out round the spot. Typical: empty, to fit the spot.",
+        "px", low=16, high=4096)
+    dark_file: str | None = setting(
+        None, "file", "Dark frame", "Frames with the beam blocked, at the same exposure and size.")
+    flat_file: str | None = setting(
+        None, "file", "Flat frame", "Frames of even light at the same size, to correct each pixel's gain.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solver(Table):
+    """The method and its inputs."""
+
+    method: str = setting(
+        "auto", "choice", "Method", "How the phase is retrieved. Typical: auto.", choices=tuple(METHODS))
+    sparsity: int | None = setting(
+        None, "integer", "Sparsity", "Most non-zero pixels (srop, sparse) or Zernike terms (zernike). When empty, srop "
+        "takes a tenth of the pupil and the others find it. Typical: 335.", low=1, high=1024**2)
+    max_iterations: int | None = setting(
+        None, "integer", "Iteration limit", "When empty, the method's own limit. Typical: 1200.", low=1, high=1_000_000)
+    tolerance_rad: float | None = setting(
+        None, "number", "Tolerance", "srop, gs: stop when the norm of a step, ‖Φₖ − Φₖ₊₁‖, falls below this. "
+        "Typical: empty, or 1e-4.", "rad", low=0, high=1e3)
+    initial_phase: str = setting(
+        "flat", "choice", "Start", "srop, gs, sparse: the first guess. Typical: flat.",
+        choices=("flat", "random", "file"))
+    initial_phase_file: str | None = setting(
+        None, "file", "Start map", "The first guess in radians, such as an earlier export.")
+    free_amplitude: bool = setting(
+        False, "flag", "Free amplitude", "gs: retrieve the pupil's amplitude too. It needs several frames.")
+    last_noll: int = setting(
+        37, "integer", "Last term", "Highest Noll term that is fitted and listed. Typical: 37.", low=22, high=120)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis(Table):
+    """What is taken out of the map after the retrieval."""
+
+    reference_file: str | None = setting(
+        None, "file", "Reference", "An exported map of the bench alone, which is subtracted from each result.")
+    remove_noll: tuple[int, ...] = setting(
+        (), "integers", "Remove terms", "Noll terms to take out of the map. Typical: 4, for focus.",
+        low=1, high=LAST_NOLL)
+
+# fmt: on

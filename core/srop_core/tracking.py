@@ -1,0 +1,33 @@
+"""Following a wavefront from frame to frame."""
+
+from typing import Any
+
+from srop_core.arrays import Array
+from srop_core.result import Result
+from srop_core.retrieval import Retrieval
+from srop_core.settings import Calibration, Setup
+
+
+class Tracker:
+    """Starts each frame from the answer to the last. A method that loses lock starts cold by itself."""
+
+    def __init__(self, setup: Setup, calibration: Calibration | None = None) -> None:
+        self._setup, self._calibration = setup, calibration
+        self._warm: Any = None
+
+    @property
+    def locked(self) -> bool:
+        """Whether the next frame will start warm."""
+        return self._warm is not None
+
+    def update(self, frame: Array, cancelled: Any = None) -> Result:
+        """Solve one frame. `cancelled()` is asked after each iteration. Raises InputError for a frame with no spot."""
+        warm, self._warm = self._warm, None
+        retrieval = Retrieval(frame, self._setup, self._calibration, warm)
+        for _ in retrieval:
+            if cancelled and cancelled():
+                break
+        result = retrieval.result()
+        if result.verdict != "bad":
+            self._warm = retrieval.solution().warm
+        return result
