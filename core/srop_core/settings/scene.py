@@ -38,7 +38,7 @@ class Scene(Table):
     offset_adu: float = setting(
         100.0, "number", "Offset", "Count of an unlit pixel. Typical: 100.", "ADU", low=0, high=1e6)
     bit_depth: int = setting(
-        12, "integer", "Bit depth", "Bits a pixel; 0 keeps floating point and never clips. Typical: 12.", "bit",
+        16, "integer", "Bit depth", "Bits a pixel; 0 keeps floating point and never clips. Typical: 12 or 16.", "bit",
         low=0, high=16)
     frame_px: tuple[float, float] | None = setting(
         None, "point", "Frame size", "Rows and columns. Typical: empty, for the map size times the sampling.", "px",

@@ -1,0 +1,1 @@
+"""Phase objects, and the frames that a camera would record of them."""
