@@ -1,0 +1,111 @@
+"""The pupil and camera planes of one problem: what is known in each, and the way between them."""
+
+import math
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.solvers.contract import Problem
+from srop_core.solvers.projection.transform import transform_for
+
+TINY = np.float32(1e-15)  # keeps 0 / 0 out of the loop; its square is still a normal float32
+
+
+def phasor_of(phase_rad: Array) -> Array:
+    """exp(i phase) as complex64. Real float32 sines are many times faster than a complex exponential."""
+    phase_rad = np.asarray(phase_rad, np.float32)
+    phasor = np.empty(phase_rad.shape, np.complex64)
+    phasor.real, phasor.imag = np.cos(phase_rad), np.sin(phase_rad)
+    return phasor
+
+
+def energy(values: Array) -> float:
+    """The sum of squared magnitudes."""
+    return float(np.vdot(values, values).real)
+
+
+class Planes:
+    """Far-field arrays are in the transform's own order, and in units in which each frame holds the pupil's energy.
+
+    With `noise_floor`, the camera's dark noise counts as incoherent light in both model and data. Otherwise the
+    square root turns the positive half of that noise into a false halo.
+    """
+
+    def __init__(self, problem: Problem, noise_floor: bool = False) -> None:
+        bench, self.measurement = problem.bench, problem.measurement
+        grid, measurement = bench.grid, self.measurement
+        self.inside = bench.inside()
+        self.amplitude = (self.inside * bench.illumination(grid)).astype(np.float32)
+        self.lit = self.amplitude > 0
+        self.count = int(np.count_nonzero(self.lit))
+        self.period_px = grid.diameter_px * bench.geometry.sampling
+
+        frames, *shape = measurement.counts_adu.shape
+        axis = [round(centre) for centre in measurement.centre_px]
+        rows, columns = (range(-at, length - at) for at, length in zip(axis, shape, strict=True))
+        self.transform = transform_for(grid.size, self.period_px, frames, (rows, columns))
+        self._indices = [offsets + at for offsets, at in zip(self.transform.offsets_px, axis, strict=True)]
+        self._on_frame = [(at >= 0) & (at < length) for at, length in zip(self._indices, shape, strict=True)]
+
+        # The axis's fraction of a pixel is a tilt, and goes with the diversity.
+        down, across = (
+            2 * np.pi / self.period_px * (centre - at) * np.arange(grid.size)
+            for centre, at in zip(measurement.centre_px, axis, strict=True)
+        )
+        self.diversity = phasor_of(bench.diversity_rad(grid) + (down[:, None] + across))
+
+        known = self._from_crop(measurement.usable) & self._on_frame[0][:, None] & self._on_frame[1]
+        self.known_count = int(np.count_nonzero(known))
+        self.known = None if self.known_count == known.size else known.astype(np.float32)
+        self.complete = self.transform.complete and self.known is None
+        signal = self._from_crop(measurement.signal_adu).astype(np.float32, copy=False)
+        if self.known is not None:
+            signal *= self.known
+        self.floor: Array | None = None
+        floor_adu = measurement.dark_noise_adu**2 * measurement.gain_e_per_adu if noise_floor else 0.0
+        np.maximum(signal, -floor_adu, out=signal)
+        self.energy = energy(self.amplitude)
+        light_adu = np.maximum(signal.sum((1, 2), keepdims=True), max(floor_adu, TINY))
+        self.adu_per_unit = light_adu / self.energy
+        if floor_adu:
+            signal += floor_adu
+            self.floor = (floor_adu / self.adu_per_unit).astype(np.float32)
+        signal /= self.adu_per_unit
+        self.modulus = np.sqrt(signal, out=signal)
+        self._magnitude, self._gap = np.empty_like(signal), np.empty_like(signal)
+
+    def _from_crop(self, values: Array) -> Array:
+        return values.take(self._indices[0], 1, mode="clip").take(self._indices[1], 2, mode="clip")
+
+    def flux_ratio(self, magnitude: Array) -> Array:
+        """What each frame's model magnitudes must be multiplied by to hold the measured light on the known pixels."""
+        seen = (magnitude if self.known is None else magnitude * self.known).reshape(len(magnitude), -1)
+        return np.sqrt(self.energy / (np.vecdot(seen, seen) + TINY))[:, None, None]
+
+    def keep_correction(self, far: Array) -> float:
+        """Turn X into √b X / |X| − X in place, and return the misfit. Unknown pixels need no correction."""
+        magnitude, gap = np.abs(far, out=self._magnitude), self._gap
+        if not self.complete:
+            magnitude *= self.flux_ratio(magnitude)
+        if self.floor is None:
+            magnitude += TINY
+        else:
+            np.square(magnitude, out=magnitude)
+            magnitude += self.floor
+            np.sqrt(magnitude, out=magnitude)
+        np.subtract(self.modulus, magnitude, out=gap)
+        if self.known is not None:
+            gap *= self.known
+        misfit = math.sqrt(energy(gap) / (self.energy * len(gap)))
+        gap /= magnitude
+        far *= gap
+        return misfit
+
+    def model_adu(self, field: Array) -> Array:
+        """The frames of a pupil field. Beyond one period of the transform the model holds no light."""
+        magnitude = np.abs(self.transform.forward(field, self.diversity))
+        light = (magnitude * self.flux_ratio(magnitude)) ** 2 * self.adu_per_unit
+        model = np.zeros(self.measurement.counts_adu.shape, np.float32)
+        rows, columns = (indices[valid] for indices, valid in zip(self._indices, self._on_frame, strict=True))
+        model[:, rows[:, None], columns] = light[:, self._on_frame[0]][:, :, self._on_frame[1]]
+        return model + self.measurement.background_adu[:, None, None]

@@ -1,0 +1,16 @@
+"""SROP, the paper's Algorithm 1: Gerchberg-Saxton that keeps the s largest phases. `projection.cycle` has the steps."""
+
+from collections.abc import Iterator
+
+from srop_core.solvers.contract import Problem, Snapshot
+from srop_core.solvers.projection.cycle import Cycle
+from srop_core.solvers.projection.planes import Planes
+
+DEFAULT_SHARE = 0.1  # of the pupil's pixels: about the most that the algorithm recovers
+RMS_STEP_RAD = 2e-6  # well above the rounding of single precision
+
+
+def solve(problem: Problem) -> Iterator[Snapshot]:
+    planes = Planes(problem)
+    sparsity = problem.bench.setup.solver.sparsity or round(DEFAULT_SHARE * planes.count)
+    yield from Cycle(problem, planes, min(sparsity, planes.count)).snapshots(problem, "SROP", RMS_STEP_RAD)
