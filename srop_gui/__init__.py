@@ -1,1 +1,5 @@
-"""The window."""
+"""The desktop window."""
+
+import os
+
+os.environ["PYQTGRAPH_QT_LIB"] = "PyQt6"  # lab machines often hold PyQt5 too, and pyqtgraph must not pick it

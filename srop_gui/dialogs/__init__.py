@@ -1,0 +1,1 @@
+"""The guided set-up, the sign check and the manual."""

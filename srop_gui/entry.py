@@ -1,0 +1,32 @@
+"""The program's entry point. Commands never import Qt; everything else opens the window."""
+
+import multiprocessing
+import sys
+from difflib import get_close_matches
+from pathlib import Path
+
+
+def main() -> int:
+    multiprocessing.freeze_support()
+    from srop_core.cli import main as cli
+
+    from srop_core.io.installation import window_obstacle
+
+    arguments = sys.argv[1:]
+    if arguments and _is_command(arguments[0], list(cli.COMMANDS)):
+        return cli.main(arguments)
+    if obstacle := window_obstacle():
+        print(obstacle, file=sys.stderr)
+        return 2
+    from srop_gui.app import run
+
+    return run([Path(argument) for argument in arguments])
+
+
+def _is_command(word: str, commands: list[str]) -> bool:
+    """Options and misspelt commands count too, so that they get the command line's help and not a window."""
+    if word in commands:
+        return True
+    if Path(word).suffix or Path(word).exists():
+        return False
+    return word.startswith("-") or bool(get_close_matches(word, [*commands, "help"]))

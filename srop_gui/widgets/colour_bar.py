@@ -1,0 +1,101 @@
+"""How values become colours, and the bar that shows it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from PyQt6.QtCore import QPointF, QRectF, QSize, Qt
+from PyQt6.QtGui import QColor, QImage, QPainter, QPaintEvent
+from PyQt6.QtWidgets import QSizePolicy, QWidget
+
+from srop_core.arrays import Array
+from srop_gui import theme
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Colours from `low` to `high`. With `soft` above 0 the scale is logarithmic from `soft` above `low` upwards."""
+
+    low: float
+    high: float
+    kind: theme.MapKind
+    soft: float = 0.0
+
+    @classmethod
+    def symmetric(cls, values: Array, least: float = 1e-9) -> "Scale":
+        limit = max(float(np.max(abs(values), initial=0, where=np.isfinite(values))), least)
+        return cls(-limit, limit, "diverging")
+
+    @classmethod
+    def logarithmic(cls, frame: Array) -> "Scale":
+        """From the background to the peak, over at most four decades and no deeper than the noise."""
+        sample = frame[:: len(frame) // 256 + 1, :: frame.shape[1] // 256 + 1].astype(float)
+        sample = sample[np.isfinite(sample)]
+        if not sample.size:
+            return cls(0, 1, "sequential")
+        dim, low = np.percentile(sample, (2, 20)).tolist()
+        peak = frame.max() if frame.dtype.kind != "f" else np.max(frame, initial=low, where=np.isfinite(frame))
+        span = float(peak) - low or 1.0
+        return cls(low, low + span, "sequential", max(4 * (low - dim), 1e-4 * span))
+
+    def place(self, values: Array) -> Array:
+        """From 0 at `low` to 1 at `high`."""
+        above, span = np.asarray(values) - np.float64(self.low), self.high - self.low or 1.0
+        if self.soft:
+            return np.log1p(np.maximum(above, 0) / self.soft) / math.log1p(span / self.soft)
+        return above / span
+
+    def ticks(self, most: int) -> list[float]:
+        """Round values to label."""
+        span = self.high - self.low or 1.0
+        if self.soft:
+            top = math.floor(math.log10(max(abs(self.high), span)))
+            rounds = [
+                first * 10.0 ** (top - down) for firsts in ((1,), (3,), (2, 5)) for down in range(6) for first in firsts
+            ]
+            kept: list[float] = []
+            for value in rounds:
+                apart = all(abs(self.place(np.array(value)) - self.place(np.array(other))) > 1 / most for other in kept)
+                if self.low <= value <= self.high and apart:
+                    kept.append(value)
+            return kept or [self.low, self.high]
+        decade = 10.0 ** math.floor(math.log10(span / most))
+        step = next(first * decade for first in (1, 2, 5, 10) if first * decade >= span / most)
+        return [step * n for n in range(math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9) + 1)]
+
+
+class ColourBar(QWidget):
+    def __init__(self, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self._scale: Scale | None = None
+        self._unit = ""
+        self.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Expanding)
+
+    def show_scale(self, scale: Scale | None, unit: str = "") -> None:
+        self._scale, self._unit = scale, unit
+        self.setVisible(scale is not None)
+        self.update()
+
+    def sizeHint(self) -> QSize:
+        return QSize(17 + self.fontMetrics().horizontalAdvance("−0.005"), 40)
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        if self._scale is None:
+            return
+        line = self.fontMetrics().height()
+        bar = QRectF(2, 1.5 * line, 9, self.height() - 2.2 * line)
+        rgb = np.ascontiguousarray(theme.lookup_table(self._scale.kind)[::-1]).tobytes()
+        with QPainter(self) as painter:
+            painter.drawImage(bar, QImage(rgb, 1, 256, 3, QImage.Format.Format_RGB888))
+            painter.setPen(QColor(theme.colours().muted))
+            painter.drawText(QRectF(1, 0, self.width(), line), Qt.AlignmentFlag.AlignLeft, self._unit)
+            for value in self._scale.ticks(int(np.clip(bar.height() / (1.6 * line), 2, 8))):
+                y = bar.bottom() - float(self._scale.place(np.array(value))) * bar.height()
+                painter.drawLine(QPointF(bar.right(), y), QPointF(bar.right() + 2, y))
+                box = QRectF(bar.right() + 4, y - line / 2, self.width(), line)
+                painter.drawText(box, Qt.AlignmentFlag.AlignVCenter, _short(value))
+
+
+def _short(value: float) -> str:
+    text = f"{value + 0.0:.5g}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.1e}".replace(".0e", "e")
+    return text.replace("e+0", "e").replace("e-0", "e-").replace("e+", "e").replace("-", "−")

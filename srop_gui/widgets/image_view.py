@@ -1,0 +1,225 @@
+"""A map or a frame, with its colour bar and the value under the cursor."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QEvent, QPointF, QSize, Qt, pyqtSignal
+from PyQt6.QtGui import QFocusEvent, QKeyEvent, QTransform
+from PyQt6.QtWidgets import QGridLayout, QSizePolicy, QWidget
+
+from srop_core.arrays import Array
+from srop_gui import theme
+from srop_gui.widgets.colour_bar import ColourBar, Scale
+from srop_gui.widgets.messages import plain_label
+from srop_gui.widgets.notation import format_figure
+from srop_gui.widgets.pane import Pane
+
+LARGEST_DRAWN_PX = 1536
+_ARROWS = {Qt.Key.Key_Left: (0, -1), Qt.Key.Key_Right: (0, 1), Qt.Key.Key_Up: (-1, 0), Qt.Key.Key_Down: (1, 0)}
+
+
+class ImageView(Pane):
+    """Row 0 is on top. Positions are (x, y): on a map from its centre with y up, on a frame (column, row).
+
+    Extra pyqtgraph items go into `box`, in the same coordinates.
+    """
+
+    picked = pyqtSignal(float, float)  # by a click, or Enter
+
+    def __init__(self, title: str = "", empty_text: str = "", parent: QWidget | None = None) -> None:
+        super().__init__(title, parent)
+        self.values: Array | None = None
+        self.scale: Scale | None = None
+        self._unit, self._position_unit, self._empty_text = "", "", empty_text
+        self._placement = QTransform()  # from (column, row) of `values` to (x, y)
+        self._cursor_px: tuple[int, int] | None = None
+        self._zoomed = False
+        self._linked: list[ImageView] = []
+        self._marks: list[Any] = []
+
+        self._canvas = pg.GraphicsView(self, background=None)
+        self._canvas.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self._canvas.setFocusProxy(self)
+        self.box = pg.ViewBox(lockAspect=True, enableMenu=False, defaultPadding=0.01)
+        self.box.disableAutoRange()
+        self._canvas.setCentralItem(self.box)
+        self._image = pg.ImageItem(axisOrder="row-major")
+        self._cross = pg.ScatterPlotItem(symbol="+", size=15, pen=pg.mkPen("k"), brush=pg.mkBrush("w"))
+        self.box.addItem(self._image)
+        self.box.addItem(self._cross, ignoreBounds=True)
+        self._bar, self.readout = ColourBar(), plain_label(role="muted")
+        self.readout.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+        grid = QGridLayout(self.body)
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setSpacing(0)
+        grid.addWidget(self._canvas, 0, 0)
+        grid.addWidget(self._bar, 0, 1)
+        grid.addWidget(self.readout, 1, 0, 1, 2)
+        self.setToolTip(
+            "<p>The wheel or + and − zoom, dragging pans, a double click or 0 fits. Arrow keys move the read-out.</p>"
+        )
+        self._canvas.scene().sigMouseMoved.connect(self._hover)
+        self._canvas.scene().sigMouseClicked.connect(self._click)
+        self.box.sigRangeChangedManually.connect(self._moved)
+        self.box.sigResized.connect(self._keep_fitted)
+        theme.follow(self, lambda colours: self._canvas.setBackground(colours.plot))
+        self.clear()
+
+    def show_map(
+        self,
+        values: Array,
+        unit: str = "rad",
+        pitch_mm: float | None = None,
+        period: float | None = None,
+        scale: Scale | None = None,
+        pitch_unit: str = "mm",
+    ) -> None:
+        """A map that is already in `unit`, NaN outside. A wrapped one has a `period`: 2π in radians."""
+        pitch, (rows, columns) = pitch_mm or 1.0, values.shape
+        scale = scale or (Scale(-period / 2, period / 2, "cyclic") if period else Scale.symmetric(values))
+        placement = QTransform(pitch, 0, 0, -pitch, -pitch * columns / 2, pitch * rows / 2)
+        self._show(values, unit, scale, placement, pitch_unit if pitch_mm else "px")
+
+    def show_frame(
+        self, values: Array, origin_px: tuple[int, int] = (0, 0), scale: Scale | None = None, unit: str = "ADU"
+    ) -> None:
+        """A frame, or the part of one that starts at `origin_px`; on a log scale unless `scale` is given."""
+        placement = QTransform.fromTranslate(origin_px[1] - 0.5, origin_px[0] - 0.5)
+        self._show(values, unit, scale or Scale.logarithmic(values), placement, "")
+
+    def clear(self, text: str | None = None) -> None:
+        """Show what to do next in place of an image."""
+        self.values = None
+        self._image.clear()
+        self.mark([])
+        self.show_hint(self._empty_text if text is None else text)
+
+    def link(self, *others: "ImageView") -> None:
+        """Zoom and pan together."""
+        for view in (self, *others):
+            view._linked = [other for other in (self, *others) if other is not view]
+
+    def mark(self, points: Sequence[tuple[float, float]], chosen: int | None = None) -> None:
+        """Numbered rings round (x, y) points; the `chosen` one is larger and bold."""
+        while self._marks:
+            self.box.removeItem(self._marks.pop())
+        for index, (x, y) in enumerate(points):
+            size, width = (30, 3) if index == chosen else (18, 1)
+            for pen in pg.mkPen("k", width=width + 2), pg.mkPen("w", width=width):
+                self._marks.append(pg.ScatterPlotItem([x], [y], size=size, pen=pen, brush=None))
+            number = pg.TextItem(str(index + 1), "w", anchor=(-0.5, 1.1), fill=(0, 0, 0, 150))
+            number.textItem.document().setDocumentMargin(1)
+            number.setPos(x, y)
+            self._marks.append(number)
+        for item in self._marks:
+            self.box.addItem(item, ignoreBounds=True)
+
+    def fit(self) -> None:
+        """Show the whole image."""
+        for view in (self, *self._linked):
+            view._zoomed = False
+            view._keep_fitted()
+
+    def _keep_fitted(self) -> None:
+        if self.values is not None and not self._zoomed:
+            self.box.setRange(self._image.mapRectToParent(self._image.boundingRect()), padding=0.01)
+
+    def _moved(self) -> None:
+        self._zoomed = True
+        for view in self._linked:
+            view._zoomed = True
+            view.box.setRange(self.box.targetRect(), padding=0)
+
+    def _show(self, values: Array, unit: str, scale: Scale, placement: QTransform, position_unit: str) -> None:
+        if self.values is None or self.values.shape != values.shape or placement.m11() != self._placement.m11():
+            self._zoomed, self._cursor_px = False, None
+        self.values, self.scale, self._unit = values, scale, unit
+        self._placement, self._position_unit = placement, position_unit
+        block = math.ceil(max(values.shape) / LARGEST_DRAWN_PX)
+        shades = np.clip(scale.place(_brightest(values, block)), 0, 1).astype(np.float32)
+        self._image.setImage(shades, levels=(0, 1), lut=theme.lookup_table(scale.kind))
+        self._image.setTransform(QTransform.fromScale(block, block) * placement)
+        self.box.invertY(placement.m22() > 0)
+        self._bar.show_scale(scale, unit)
+        self.show_hint(None)
+        self._keep_fitted()
+        self._read(self._cursor_px)
+
+    def _position(self, row: int, column: int) -> QPointF:
+        return self._placement.map(QPointF(column + 0.5, row + 0.5))
+
+    def _pixel_at(self, scene_point: QPointF) -> tuple[int, int] | None:
+        point = self._placement.inverted()[0].map(self.box.mapSceneToView(scene_point))
+        row, column = math.floor(point.y()), math.floor(point.x())
+        rows, columns = (0, 0) if self.values is None else self.values.shape
+        return (row, column) if 0 <= row < rows and 0 <= column < columns else None
+
+    def _read(self, pixel: tuple[int, int] | None) -> None:
+        self._cursor_px = pixel
+        if pixel is None or self.values is None:
+            self.readout.setText(" ")
+            self._cross.clear()
+            return
+        at, value = self._position(*pixel), float(self.values[pixel])
+        place = f"row {at.y():.0f}, col {at.x():.0f}"
+        if self._position_unit:
+            place = f"x {format_figure(at.x())}, y {format_figure(at.y())} {self._position_unit}"
+        amount = f"{format_figure(value, 4)} {self._unit}" if math.isfinite(value) else "no value"
+        self.readout.setText(f"{amount}  at {place}")
+
+    def _hover(self, scene_point: QPointF) -> None:
+        self._cross.clear()
+        self._read(self._pixel_at(scene_point))
+
+    def _click(self, event: Any) -> None:
+        if event.double():
+            self.fit()
+        elif event.button() == Qt.MouseButton.LeftButton and (pixel := self._pixel_at(event.scenePos())):
+            self._pick(pixel)
+
+    def _pick(self, pixel: tuple[int, int]) -> None:
+        at = self._position(*pixel)
+        self.picked.emit(at.x(), at.y())
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event is None or self.values is None:
+            return super().keyPressEvent(event)
+        rows, columns = self.values.shape
+        row, column = self._cursor_px or (rows // 2, columns // 2)
+        if event.key() in _ARROWS:
+            down, right = _ARROWS[Qt.Key(event.key())]
+            far = max(rows // 20, 2) if event.modifiers() & Qt.KeyboardModifier.ShiftModifier else 1
+            pixel = min(max(row + far * down, 0), rows - 1), min(max(column + far * right, 0), columns - 1)
+            self._read(pixel)
+            self._cross.setData([self._position(*pixel).x()], [self._position(*pixel).y()])
+        elif event.text() in ("+", "=", "-"):
+            self.box.scaleBy([1.25 if event.text() == "-" else 0.8] * 2, self._position(row, column))
+            self._moved()
+        elif event.text() == "0":
+            self.fit()
+        elif event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter) and self._cursor_px:
+            self._pick(self._cursor_px)
+        else:
+            super().keyPressEvent(event)
+
+    def leaveEvent(self, event: QEvent | None) -> None:
+        self._read(None)
+
+    def focusOutEvent(self, event: QFocusEvent | None) -> None:
+        super().focusOutEvent(event)
+        self._read(None)
+
+    def sizeHint(self) -> QSize:
+        return QSize(240, 200)
+
+
+def _brightest(values: Array, block: int) -> Array:
+    """The maxima of blocks, so that a small spot still shows in a huge frame."""
+    if block == 1:
+        return values
+    starts = [np.arange(0, length, block) for length in values.shape]
+    return np.fmax.reduceat(np.fmax.reduceat(values, starts[0], 0), starts[1], 1)

@@ -1,0 +1,133 @@
+"""Telling the user: notices in the window, error boxes and questions. All of it is plain text."""
+
+import logging
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QFrame, QHBoxLayout, QLabel, QMessageBox, QPushButton, QToolButton, QWidget
+
+from srop_core.errors import InputError
+from srop_core.io.installation import log_file
+from srop_gui import theme
+
+log = logging.getLogger("srop")
+
+
+def plain_label(text: str = "", role: str = "", wrap: bool = False) -> QLabel:
+    """A label that never reads its text as markup. See `theme.set_role` for the roles."""
+    label = QLabel(text)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setWordWrap(wrap)
+    label.setProperty("role", role)
+    if wrap:
+        label.setMinimumWidth(40)  # or one long path would widen the whole panel
+    return label
+
+
+def sentence(error: BaseException) -> str:
+    """What to tell the user. Anything but an InputError is logged as well."""
+    if isinstance(error, InputError):
+        return str(error)
+    log.error("Unexpected error", exc_info=error)
+    if isinstance(error, MemoryError):
+        return "The computer ran out of memory: use fewer frames, a smaller crop or a smaller map."
+    return (
+        f"Something went wrong inside SROP ({type(error).__name__}: {str(error)[:200]}). "
+        f"Your results are intact; the details are in {log_file()}."
+    )
+
+
+def show_error(parent: QWidget | None, error: BaseException) -> QMessageBox:
+    """Open a box for an error, without blocking the caller."""
+    expected = isinstance(error, InputError)
+    box = _box(parent, QMessageBox.Icon.Warning if expected else QMessageBox.Icon.Critical, sentence(error))
+    if not expected:
+        box.setDetailedText("".join(traceback.format_exception(error)))
+    box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    box.open()
+    return box
+
+
+@contextmanager
+def errors_shown(parent: QWidget | None) -> Iterator[None]:
+    """Ends the block at an error, and shows it."""
+    try:
+        yield
+    except Exception as error:
+        show_error(parent, error)
+
+
+def ask(parent: QWidget | None, question: str, *answers: str) -> str | None:
+    """Wait for one of `answers`, the first being the default. None is Cancel."""
+    box = _box(parent, QMessageBox.Icon.Question, question)
+    buttons = [box.addButton(answer, QMessageBox.ButtonRole.AcceptRole) for answer in answers]
+    box.addButton(QMessageBox.StandardButton.Cancel)
+    box.setDefaultButton(buttons[0])
+    box.exec()
+    clicked = box.clickedButton()
+    box.deleteLater()
+    return next((answer for answer, button in zip(answers, buttons, strict=True) if button is clicked), None)
+
+
+def _box(parent: QWidget | None, icon: QMessageBox.Icon, text: str) -> QMessageBox:
+    box = QMessageBox(icon, "SROP", text, parent=parent)
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    return box
+
+
+class Banner(QFrame):
+    """A notice in the window that interrupts nothing. It is hidden while it has nothing to say."""
+
+    def __init__(self, parent: QWidget | None = None, closable: bool = True) -> None:
+        super().__init__(parent)
+        self._mark, self._text = plain_label(), plain_label(wrap=True)
+        self._text.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self._buttons: list[QPushButton] = []
+        self._row = QHBoxLayout(self)
+        self._row.setContentsMargins(8, 3, 4, 3)
+        self._row.addWidget(self._mark)
+        self._row.addWidget(self._text, 1)
+        if closable:
+            close = QToolButton()
+            close.setText("×")
+            close.setToolTip("Dismiss this notice")
+            close.setAutoRaise(True)
+            close.clicked.connect(self.clear)
+            self._row.addWidget(close)
+        self.hide()
+
+    def say(self, text: str, level: str = "note", actions: Mapping[str, Callable[[], object]] | None = None) -> None:
+        """`level` is note, good, doubtful or bad. Each of `actions` gets a button, which also dismisses the notice."""
+        self._drop_buttons()
+        self._text.setText(text)
+        self._mark.setText(theme.LEVEL_MARKS[level])
+        theme.set_role(self._mark, level)
+        theme.set_role(self, level)
+        for name, action in (actions or {}).items():
+            button = QPushButton(name)
+            button.setToolTip(f"{name.rstrip('…')}, and dismiss this notice")
+            button.clicked.connect(self.clear)
+            button.clicked.connect(lambda _checked, action=action: action())
+            self._row.insertWidget(2 + len(self._buttons), button)
+            self._buttons.append(button)
+        self.show()
+
+    def show_error(self, error: BaseException) -> None:
+        self.say(sentence(error), "bad")
+
+    def text(self) -> str:
+        return self._text.text()
+
+    def clear(self) -> None:
+        self._text.clear()
+        self._drop_buttons()
+        self.hide()
+
+    def _drop_buttons(self) -> None:
+        while self._buttons:
+            button = self._buttons.pop()
+            self._row.removeWidget(button)
+            button.hide()
+            button.deleteLater()

@@ -1,0 +1,145 @@
+"""A box for one number, with either decimal mark in every locale."""
+
+import math
+
+from PyQt6.QtCore import QPoint, QSize, Qt, pyqtSignal
+from PyQt6.QtGui import QKeyEvent, QWheelEvent
+from PyQt6.QtWidgets import QLineEdit, QToolTip, QWidget
+
+from srop_core.errors import InputError
+from srop_core.settings import Spec
+from srop_gui import theme
+from srop_gui.widgets.notation import format_number, parse_number
+
+
+def tooltip(spec: Spec) -> str:
+    """A setting's help with its unit. The markup makes Qt wrap it."""
+    return f"<p><b>{spec.label}</b>{f' ({spec.unit})' if spec.unit else ''}<br>{spec.help}</p>"
+
+
+class ValueBox(QLineEdit):
+    """A line of text that stands for a value. Text that means nothing is refused, and the last value comes back."""
+
+    changed = pyqtSignal(object)  # by the user, never by `set_value`
+    refused = pyqtSignal(str)
+
+    def __init__(self, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self._value: object = None
+        self.setMaxLength(1_000_000)
+        self.editingFinished.connect(self.commit)
+        self.textEdited.connect(self._mark)
+
+    def parse(self, text: str) -> object:
+        """The value of `text`; raises InputError."""
+        raise NotImplementedError
+
+    def written(self, value: object) -> str:
+        raise NotImplementedError
+
+    def set_value(self, value: object) -> None:
+        self._value = value
+        self.setText("" if value is None else self.written(value))
+        self.setCursorPosition(0)
+        theme.set_role(self, "")
+
+    def commit(self) -> bool:
+        """Take what has been typed, as Enter does. False if it was refused."""
+        before = self._value
+        if self.text() == ("" if before is None else self.written(before)):
+            return True
+        try:
+            self.set_value(self.parse(self.text()))
+        except InputError as error:
+            self.set_value(before)
+            self._refuse(str(error))
+            return False
+        if self._value != before:
+            self.changed.emit(self._value)
+        return True
+
+    def _refuse(self, sentence: str) -> None:
+        if self.receivers(self.refused):
+            self.refused.emit(sentence)
+        elif self.isVisible():
+            QToolTip.showText(self.mapToGlobal(QPoint(0, 8)), sentence.replace("<", "‹"), self)
+
+    def _mark(self, text: str) -> None:
+        try:
+            self.parse(text)
+        except InputError:
+            theme.set_role(self, "bad")
+        else:
+            theme.set_role(self, "")
+
+    def sizeHint(self) -> QSize:
+        return QSize(self.fontMetrics().horizontalAdvance("0" * 10), super().sizeHint().height())
+
+
+class NumberBox(ValueBox):
+    """Up, Down and, once the box has the focus, the wheel step the value. An `optional` box may be empty: None."""
+
+    def __init__(
+        self,
+        value: float | None = None,
+        parent: QWidget | None = None,
+        *,
+        low: float = -math.inf,
+        high: float = math.inf,
+        whole: bool = False,
+        optional: bool = False,
+        unit: str = "",
+        label: str = "The value",
+    ) -> None:
+        super().__init__(parent)
+        self.low, self.high, self._whole, self._optional, self._unit = low, high, whole, optional, unit
+        self.setAccessibleName(label)
+        self.set_value(value)
+
+    @classmethod
+    def for_spec(cls, spec: Spec, value: float | None = None, optional: bool = False) -> "NumberBox":
+        """A box with a setting's limits and tooltip."""
+        whole = spec.kind == "integer"
+        box = cls(value, low=spec.low, high=spec.high, whole=whole, optional=optional, unit=spec.unit, label=spec.label)
+        box.setToolTip(tooltip(spec))
+        return box
+
+    def value(self) -> float | None:
+        """The number in the box, also before Enter; an int if the box is `whole`."""
+        self.commit()
+        assert self._value is None or isinstance(self._value, int | float)
+        return self._value
+
+    def parse(self, text: str) -> float | None:
+        if self._optional and not text.strip():
+            return None
+        number = parse_number(text.strip().removesuffix(self._unit))
+        if number is None or not self.low <= number <= self.high or (self._whole and number != int(number)):
+            wanted = "a whole number" if self._whole else "a number"
+            if math.isfinite(self.low) and math.isfinite(self.high):
+                wanted += f" from {format_number(self.low)} to {format_number(self.high)} {self._unit}".rstrip()
+            raise InputError(f"{self.accessibleName()} cannot be “{text[:30]}”: give {wanted}.")
+        return int(number) if self._whole else number
+
+    def written(self, value: object) -> str:
+        assert isinstance(value, int | float)
+        return str(int(value)) if self._whole else format_number(value)
+
+    def step(self, steps: int) -> None:
+        """Move by ones if whole, or else in the second significant digit."""
+        value = self.value() or 0
+        size = 1 if self._whole else 10.0 ** (math.floor(math.log10(abs(value))) - 1) if value else 0.1
+        self.setText(self.written(min(max(round(value + steps * size, 12), self.low), self.high)))
+        self.commit()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event and event.key() in (Qt.Key.Key_Up, Qt.Key.Key_Down):
+            self.step(1 if event.key() == Qt.Key.Key_Up else -1)
+        else:
+            super().keyPressEvent(event)
+
+    def wheelEvent(self, event: QWheelEvent | None) -> None:
+        if event and self.hasFocus() and event.angleDelta().y():
+            self.step(1 if event.angleDelta().y() > 0 else -1)
+        elif event:
+            event.ignore()

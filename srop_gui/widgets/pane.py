@@ -1,0 +1,73 @@
+"""The frame round every image and plot."""
+
+from PyQt6.QtCore import QRectF, QSize, Qt
+from PyQt6.QtGui import QColor, QContextMenuEvent, QPainter, QPaintEvent
+from PyQt6.QtWidgets import QHBoxLayout, QMenu, QSizePolicy, QVBoxLayout, QWidget
+
+from srop_gui import theme
+from srop_gui.widgets.messages import errors_shown, plain_label
+
+
+class Pane(QWidget):
+    """A title over a `body`, or over a hint while there is nothing to show. `header` has room for small controls."""
+
+    def __init__(self, title: str = "", parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self.title, self.hint = plain_label(role="heading"), plain_label(role="muted", wrap=True)
+        self.title.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.body = QWidget()
+        self.header = QHBoxLayout()
+        self.header.setSpacing(6)
+        self.header.addWidget(self.title, 1)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(5, 3, 3, 2)
+        column.setSpacing(1)
+        column.addLayout(self.header)
+        for part in self.body, self.hint:
+            part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+            column.addWidget(part, 1)
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.set_title(title)
+
+    def set_title(self, title: str) -> None:
+        self.title.setText(title)
+        self.title.setVisible(bool(title))
+        self.setAccessibleName(title)
+
+    def show_hint(self, text: str | None) -> None:
+        """Say what to do next; None shows the body."""
+        self.hint.setText(text or "")
+        self.hint.setVisible(text is not None)
+        self.body.setVisible(text is None)
+
+    def save_picture(self) -> None:
+        from srop_gui.files.pictures import save_view
+
+        with errors_shown(self):
+            save_view(self, self)
+
+    def copy_picture(self) -> None:
+        from srop_gui.files.pictures import copy_view
+
+        copy_view(self)
+
+    def contextMenuEvent(self, event: QContextMenuEvent | None) -> None:
+        if event:
+            menu = QMenu(self)
+            menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+            menu.addAction("&Copy picture", self.copy_picture)
+            menu.addAction("&Save picture…", self.save_picture)
+            menu.popup(event.globalPos())
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        colours = theme.colours()
+        with QPainter(self) as painter:
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.setBrush(QColor(colours.plot))
+            painter.setPen(QColor(colours.accent if self.hasFocus() else colours.plot))
+            painter.drawRoundedRect(QRectF(self.rect()).adjusted(0.5, 0.5, -0.5, -0.5), 4, 4)
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(max(110, self.header.minimumSize().width() + 8), 70)

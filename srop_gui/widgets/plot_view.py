@@ -1,0 +1,87 @@
+"""A plot in the theme's colours."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyqtgraph as pg
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtWidgets import QVBoxLayout, QWidget
+
+from srop_core.arrays import Array
+from srop_gui import theme
+from srop_gui.widgets.pane import Pane
+
+Curve = tuple[str, Array, Array]  # name, x, y
+_DASHES = (Qt.PenStyle.SolidLine, Qt.PenStyle.DashLine, Qt.PenStyle.DotLine, Qt.PenStyle.DashDotLine)
+
+
+class _Axis(pg.AxisItem):
+    """On a log scale only decades are labelled, once there are enough of them."""
+
+    def logTickStrings(self, values: Sequence[float], scale: float, spacing: float | None) -> list[str]:
+        decades = abs(self.range[1] - self.range[0])
+        shown = "1" if decades > 2 else "125" if decades > 0.6 else "123456789"
+        return [_tick(10**value) if f"{10**value:.0e}"[0] in shown else "" for value in values]
+
+
+def _tick(value: float) -> str:
+    return f"{value:.5g}" if 9e-4 < value < 9e4 else f"{value:.0e}".replace("e-0", "e-").replace("e+0", "e")
+
+
+class PlotView(Pane):
+    """`show_curves` draws lines that differ in dash as well as colour. For anything else use `plot`, a PlotItem."""
+
+    def __init__(self, title: str = "", empty_text: str = "", parent: QWidget | None = None, log: bool = False) -> None:
+        super().__init__(title, parent)
+        self._empty_text = empty_text
+        self.curves: list[Any] = []
+        self._names: list[str] = []
+        self._canvas = pg.PlotWidget(self, background=None, enableMenu=False, axisItems={"left": _Axis("left")})
+        self._canvas.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self._canvas.setFocusProxy(self)
+        self.plot = self._canvas.getPlotItem()
+        self.plot.setLogMode(y=log)
+        self.plot.showGrid(y=True, alpha=0.15)
+        self._legend = self.plot.addLegend(offset=(-2, 1), verSpacing=-7)
+        for side in "left", "bottom":
+            self.plot.getAxis(side).enableAutoSIPrefix(False)
+            self.plot.getAxis(side).setStyle(maxTickLevel=1)
+        column = QVBoxLayout(self.body)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self._canvas)
+        self.setToolTip("<p>The wheel zooms and dragging pans; the A in the corner fits the plot again.</p>")
+        theme.follow(self, self._restyle)
+        self.show_hint(empty_text)
+
+    def set_labels(self, x: str = "", y: str = "") -> None:
+        for side, text in ("bottom", x), ("left", y):
+            self.plot.getAxis(side).setLabel(text, color=theme.colours().muted)
+
+    def show_curves(self, curves: Sequence[Curve]) -> None:
+        """Those with a name are listed in a legend. With no curves the pane says what to do next."""
+        names = [name for name, _, _ in curves]
+        if names != self._names:
+            self._names = names
+            while self.curves:
+                self.plot.removeItem(self.curves.pop())
+            self.curves = [self.plot.plot(name=name or None, connect="finite", antialias=True) for name in names]
+            self._restyle(theme.colours())
+            self.plot.enableAutoRange()
+        for item, (_, x, y) in zip(self.curves, curves, strict=True):
+            item.setData(x, y, antialias=len(x) < 2000)
+        self.show_hint(None if curves else self._empty_text)
+
+    def _restyle(self, colours: theme.Colours) -> None:
+        self._canvas.setBackground(colours.plot)
+        for side in "left", "bottom":
+            self.plot.getAxis(side).setPen(colours.muted)
+            self.plot.getAxis(side).setTextPen(colours.muted)
+        for index, item in enumerate(self.curves):
+            colour = colours.curves[index % len(colours.curves)]
+            item.setPen(pg.mkPen(colour, width=1.5, style=_DASHES[index % len(_DASHES)]))
+        self._legend.setBrush(colours.plot + "b0")
+        for _, label in self._legend.items:
+            label.setText(label.text, color=colours.text)
+
+    def sizeHint(self) -> QSize:
+        return QSize(240, 150)
