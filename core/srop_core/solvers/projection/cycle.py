@@ -25,16 +25,14 @@ class Cycle:
         self.phasor = first_phasor(problem, planes)
         self._amplitude = planes.amplitude.astype(np.complex64)  # products of one type are twice as fast
         self._weight = planes.amplitude**2
-        self._correction = planes.diversity.conj() * (planes.lit / np.float32(len(planes.diversity)))
 
     def iterate(self) -> tuple[float, float]:
         """Go from Φₖ to Φₖ₊₁. Returns the step, measured along chords of the unit circle, and the misfit of Φₖ."""
         planes = self.planes
         x = self._amplitude * self.phasor  # (i)
-        far = planes.transform.forward(x, planes.diversity)  # (ii)
+        far = planes.to_camera(x)  # (ii)
         misfit = planes.keep_correction(far)  # (iii), as Y − X
-        change = planes.transform.backward(far) * self._correction  # (iv), as y − x, averaged over the frames
-        y = change[0] if len(change) == 1 else change.sum(0)
+        y = planes.to_pupil(far)  # (iv), as y − x
         y += x
         y += TINY
         magnitude = np.abs(y)

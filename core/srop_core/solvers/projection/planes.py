@@ -47,12 +47,11 @@ class Planes:
         self._indices = [offsets + at for offsets, at in zip(self.transform.offsets_px, axis, strict=True)]
         self._on_frame = [(at >= 0) & (at < length) for at, length in zip(self._indices, shape, strict=True)]
 
-        # The axis's fraction of a pixel is a tilt, and goes with the diversity.
-        down, across = (
-            2 * np.pi / self.period_px * (centre - at) * np.arange(grid.size)
-            for centre, at in zip(measurement.centre_px, axis, strict=True)
-        )
-        self.diversity = phasor_of(bench.diversity_rad(grid) + (down[:, None] + across))
+        self.diversity = phasor_of(bench.diversity_rad(grid))
+        self._inverse = self.diversity.conj() * (self.lit / np.float32(frames))
+        self.axis_px = np.array(axis, float)
+        if tuple(axis) != tuple(measurement.centre_px):
+            self.move_axis(measurement.centre_px - self.axis_px)
 
         known = self._from_crop(measurement.usable) & self._on_frame[0][:, None] & self._on_frame[1]
         self.known_count = int(np.count_nonzero(known))
@@ -71,19 +70,42 @@ class Planes:
             signal += floor_adu
             self.floor = (floor_adu / self.adu_per_unit).astype(np.float32)
         signal /= self.adu_per_unit
-        self.modulus = np.sqrt(signal, out=signal)
+        self.intensity, self.modulus = signal, np.sqrt(signal)
         self._magnitude, self._gap = np.empty_like(signal), np.empty_like(signal)
 
     def _from_crop(self, values: Array) -> Array:
         return values.take(self._indices[0], 1, mode="clip").take(self._indices[1], 2, mode="clip")
 
-    def flux_ratio(self, magnitude: Array) -> Array:
-        """What each frame's model magnitudes must be multiplied by to hold the measured light on the known pixels."""
-        seen = (magnitude if self.known is None else magnitude * self.known).reshape(len(magnitude), -1)
-        return np.sqrt(self.energy / (np.vecdot(seen, seen) + TINY))[:, None, None]
+    def move_axis(self, shift_px: Array) -> Array:
+        """Move the optical axis by (rows, columns). Returns the tilt that this adds to the diversity, as phasors."""
+        size = len(self.lit)
+        down, across = phasor_of(np.outer(2 * np.pi / self.period_px * shift_px, np.arange(size) - (size - 1) / 2))
+        tilt = down[:, None] * across
+        self.diversity *= tilt
+        self._inverse *= tilt.conj()
+        self.axis_px += shift_px
+        return tilt
 
-    def keep_correction(self, far: Array) -> float:
-        """Turn X into √b X / |X| − X in place, and return the misfit. Unknown pixels need no correction."""
+    def to_camera(self, field: Array) -> Array:
+        """Apply the diversity and transform. The next transform overwrites the result."""
+        return self.transform.forward(field, self.diversity)
+
+    def to_pupil(self, far: Array) -> Array:
+        """Transform back, take the diversity out and average the frames. Zero outside the pupil; destroys `far`."""
+        fields = self.transform.backward(far) * self._inverse
+        return fields[0] if len(fields) == 1 else fields.sum(0)
+
+    def flux_ratio(self, magnitude: Array, scattered: float = 0.0) -> Array:
+        """What each frame's model magnitudes must be multiplied by to hold the measured light on the known pixels.
+
+        `scattered` is energy that the model leaves out, and that is spread evenly over the image.
+        """
+        seen = (magnitude if self.known is None else magnitude * self.known).reshape(len(magnitude), -1)
+        evenly = scattered * self.known_count / (len(seen) * self.period_px**2)
+        return np.sqrt(self.energy / (np.vecdot(seen, seen) + (evenly + TINY)))[:, None, None]
+
+    def misfit(self, far: Array) -> float:
+        """‖√model − √data‖ / ‖√data‖ over the known pixels."""
         magnitude, gap = np.abs(far, out=self._magnitude), self._gap
         if not self.complete:
             magnitude *= self.flux_ratio(magnitude)
@@ -96,14 +118,18 @@ class Planes:
         np.subtract(self.modulus, magnitude, out=gap)
         if self.known is not None:
             gap *= self.known
-        misfit = math.sqrt(energy(gap) / (self.energy * len(gap)))
-        gap /= magnitude
-        far *= gap
+        return math.sqrt(energy(gap) / (self.energy * len(gap)))
+
+    def keep_correction(self, far: Array) -> float:
+        """Turn X into √b X / |X| − X in place, and return the misfit. Unknown pixels need no correction."""
+        misfit = self.misfit(far)
+        self._gap /= self._magnitude
+        far *= self._gap
         return misfit
 
     def model_adu(self, field: Array) -> Array:
         """The frames of a pupil field. Beyond one period of the transform the model holds no light."""
-        magnitude = np.abs(self.transform.forward(field, self.diversity))
+        magnitude = np.abs(self.to_camera(field))
         light = (magnitude * self.flux_ratio(magnitude)) ** 2 * self.adu_per_unit
         model = np.zeros(self.measurement.counts_adu.shape, np.float32)
         rows, columns = (indices[valid] for indices, valid in zip(self._indices, self._on_frame, strict=True))

@@ -17,10 +17,7 @@ def first_phasor(problem: Problem, planes: Planes) -> Array:
     if not (isinstance(warm, np.ndarray) and warm.shape == cold.shape and np.isfinite(warm).all()):
         return cold
     warm = np.where(planes.lit, phasor_of(np.angle(warm)), np.complex64(1))
-    warm_misfit, cold_misfit = (
-        planes.keep_correction(planes.transform.forward(phasor * planes.amplitude, planes.diversity))
-        for phasor in (warm, cold)
-    )
+    warm_misfit, cold_misfit = (planes.misfit(planes.to_camera(guess * planes.amplitude)) for guess in (warm, cold))
     return warm if warm_misfit < WARM_MISFIT_GAIN * cold_misfit else cold
 
 

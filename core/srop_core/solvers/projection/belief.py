@@ -1,0 +1,152 @@
+"""The likelihood fit of a sparse phase, by approximate message passing.
+
+Each pass asks what the frames say about each pupil pixel, given all the others, and weighs that against the prior
+that a share of the pixels has any phase and the rest none. The share and the noise level are learnt on the way. The
+scheme follows vector approximate message passing (Schniter, Rangan and Fletcher, 2016), with damping in place of the
+pupil's Onsager term, which is small because the pupil fills little of the transform.
+"""
+
+import math
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.solvers.projection.axis import tilt_error_px
+from srop_core.solvers.projection.planes import TINY, Planes, energy
+
+DAMPING = 0.75
+FIRST_SHARE = 0.2
+MOST_SHARE = 0.9
+MOST_ECHO = 0.9
+LEAST_VARIANCE = 2e-7  # what single precision can tell from a flat phase
+PATIENCE = 5
+SETTLE = 0.03
+LEAST_COVER = 0.6
+
+
+class Belief:
+    """The expected pupil phasors. `doubt` is the variance of the first ones: 0 if exact, 1 if they say nothing."""
+
+    def __init__(self, planes: Planes, phasor: Array, doubt: float, most: int | None, fit_axis: bool) -> None:
+        self.planes, self._most, self._fit_axis = planes, most, fit_axis
+        self._amplitude = planes.amplitude.astype(np.complex64)
+        self._lit = planes.lit.astype(np.float32)
+        self._field = self._amplitude * phasor * np.float32(math.sqrt(1 - doubt))
+        self._most_share = min(MOST_SHARE, (most or planes.count) / planes.count)
+        self._share = min(FIRST_SHARE, self._most_share)
+        self._direction, self._chance = phasor, np.ones_like(self._lit)
+        # Shot noise has a variance of 1/4 photon in the modulus, like complex noise of 1/2 photon in the field.
+        self._shot = float(np.mean(0.5 / planes.measurement.gain_e_per_adu / planes.adu_per_unit))
+        self._noise = self._shot
+        self._spread = doubt * planes.energy / planes.period_px**2 + self._noise
+        self._message: Array | None = None
+        self._variance = 0.0
+        self._scratch = np.empty((3, *planes.intensity.shape), np.float32)
+        cover = planes.known_count / (len(planes.intensity) * planes.period_px**2)
+        if planes.floor is not None:
+            cover *= 1 - float(np.mean(planes.floor / np.maximum(planes.intensity, planes.floor)))
+        self._cover = min(1.0, max(LEAST_COVER, cover))
+        self.misfit = self._best_misfit = math.inf
+        self.excess = math.inf  # the unexplained variance over that of the declared noise
+        self._stalled = 0
+        self.settled = False
+
+    def iterate(self) -> float:
+        """One pass. Returns the step."""
+        message, variance = self._from_frames()
+        if self._message is not None:
+            message *= np.float32(DAMPING)
+            self._message *= np.float32(1 - DAMPING)
+            message += self._message
+            variance = DAMPING * variance + (1 - DAMPING) * self._variance
+            if self._fit_axis:
+                shift_px = tilt_error_px(message, self._lit - self._lit * self._chance, self.planes)
+                message *= self.planes.move_axis(shift_px).conj()
+        self._message, self._variance = message, variance
+        before, self._field = self._field, self._from_prior(message, max(variance, LEAST_VARIANCE))
+        before -= self._field
+        step_rad = math.sqrt(energy(before) * self.planes.count / self.planes.energy)
+
+        self._stalled = 0 if self.misfit < 0.995 * self._best_misfit else self._stalled + 1
+        self._best_misfit = min(self._best_misfit, self.misfit)
+        at_rest = step_rad**2 < SETTLE * self._share * self.planes.count * max(variance, LEAST_VARIANCE)
+        self.settled = (at_rest and self.excess < 1.2) or self._stalled >= PATIENCE
+        return step_rad
+
+    def _from_frames(self) -> tuple[Array, float]:
+        """The pupil field as the frames see it, and its variance."""
+        planes, spread = self.planes, self._spread
+        far = planes.to_camera(self._field)
+        model, ratio, scale = self._scratch
+        np.abs(far, out=model)
+        if not planes.complete:
+            model *= planes.flux_ratio(model, planes.energy - min(energy(self._field), planes.energy))
+        if planes.floor is not None:
+            np.square(model, out=model)
+            model += planes.floor
+            np.sqrt(model, out=model)
+
+        # The expected far field is X √b R(κ) / |X|, with κ = 2 √b |X| / spread and R = I₁ / I₀ ≈ κ / (½ + √(κ² + 9/4)).
+        np.add(planes.intensity, self._noise, out=ratio)
+        np.square(model, out=scale)
+        scale *= ratio
+        scale += 0.5625 * spread**2
+        np.sqrt(scale, out=scale)
+        scale += spread / 4
+        ratio /= scale
+        if planes.known is not None:
+            ratio *= planes.known
+        # The echo is the share of its own input that this step hands back; dividing by the rest makes it a reflection.
+        np.divide(spread, scale, out=scale)
+        scale += 1
+        count = max(planes.known_count, 1)
+        echo = min(float(np.vdot(ratio, scale)) / (2 * count), MOST_ECHO)
+        ratio -= 1 if planes.known is None else planes.known
+        model *= ratio
+        unexplained = energy(model)
+        self.misfit = math.sqrt(unexplained / (planes.energy * len(far)))
+        found = unexplained / count / (1 - echo) + 1e-14
+        self.excess = found / self._shot
+        self._noise = min(self._shot, 4 * found)  # frames may be cleaner than declared
+        self._spread = max(found, self._noise)
+
+        far *= ratio
+        message = planes.to_pupil(far)
+        message *= np.float32(1 / ((1 - echo) * self._cover))
+        message += self._field
+        return message, ((self._spread - self._noise) * echo + self._noise / len(far)) / ((1 - echo) * self._cover)
+
+    def _from_prior(self, message: Array, variance: float) -> Array:
+        """The expected field, when each pixel is flat or else has a phase that is uniform round the circle."""
+        scaled = message * self._amplitude
+        scaled += TINY
+        length = np.abs(scaled)
+        # With κ = 2 A |z| / variance, flat against free has the odds exp(κ cos φ) / I₀(κ) ≈ exp(κ cos φ − κ) √(1 + 2πκ).
+        odds = scaled.real - length
+        odds *= 2 / variance
+        np.exp(np.maximum(odds, -50, out=odds), out=odds)
+        kappa = length * (2 / variance)
+        prior = ((1 - self._share) / self._share) ** 2
+        odds *= np.sqrt(kappa * (2 * math.pi * prior) + prior)
+        odds += 1
+        chance = np.reciprocal(odds, out=odds)
+        chance *= self._lit
+        self._share = min(max(float(chance.sum()) / self.planes.count, 1e-3), self._most_share)
+        if self._most is not None and np.count_nonzero(chance > 0.5) > self._most:
+            saving = (length - scaled.real).ravel() * self._lit.ravel()
+            chance.flat[np.argpartition(saving, -self._most)[: -self._most]] = 0
+        self._direction, self._chance = scaled, chance
+
+        np.square(kappa, out=kappa)
+        kappa += 2.25
+        np.sqrt(kappa, out=kappa)
+        kappa += 0.5
+        kappa *= variance / 2  # |scaled| / R(κ)
+        field = scaled * np.divide(chance, kappa, out=kappa)
+        field.real += 1 - chance
+        field *= self._amplitude
+        return field
+
+    def phase_rad(self) -> Array:
+        """The phase of each pixel that more likely has one than not."""
+        return np.where(self._chance > 0.5, np.angle(self._direction), np.float32(0))
