@@ -1,0 +1,165 @@
+"""Options that several commands share."""
+
+import argparse
+import glob
+import sys
+import tomllib
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from srop_core.errors import InputError
+from srop_core.io.atomic import PathLike, check_writable, same_file
+from srop_core.io.export import UNITS, WRAPPINGS, ExportOptions, Slm
+from srop_core.io.images import Choice
+from srop_core.io.readers.cube import MAX_FRAMES
+from srop_core.io.setup_file import load_setup
+from srop_core.optics.zernike import ORDERINGS
+from srop_core.settings import METHODS, TABLES, Setup, specs
+
+# Each flag that overrides one key of the setup file.
+_OVERRIDES = {
+    "method": ("solver", "method"),
+    "max_iterations": ("solver", "max_iterations"),
+    "tolerance": ("solver", "tolerance_rad"),
+    "dark": ("camera", "dark_file"),
+    "flat": ("camera", "flat_file"),
+    "spot": ("camera", "spot_px"),
+    "reference": ("analysis", "reference_file"),
+    "remove": ("analysis", "remove_noll"),
+}
+_ALTERNATIVES = ({"f_number", "na", "sampling"}, {"defocus_um", "defocus_rad"})
+
+
+def add_setup_options(parser: argparse.ArgumentParser, required: bool = True, solving: bool = True) -> None:
+    """--setup and --set, and with `solving` the flags for the method and the calibration. See `setup_from`."""
+    add = parser.add_argument_group("setup", "Options override the setup file.").add_argument
+    add("--setup", metavar="S.toml", required=required, help="the setup file")
+    add("--set", metavar="TABLE.KEY=VALUE", action="append", default=[], help="any key, as in pupil.diameter_px=96")
+    if not solving:
+        return
+    add("--method", choices=METHODS, help="how the phase is retrieved (default: auto)")
+    add("--sparsity", metavar="N|auto", type=_sparsity, help="most non-zero pixels, or Zernike terms")
+    add("--max-iterations", metavar="N", type=int, help="the iteration limit")
+    add("--tolerance", metavar="RAD", type=float, help="srop, gs: stop when a step is smaller than this")
+    add("--initial-phase", metavar="flat|random|FILE", help="the first guess")
+    add("--dark", metavar="FILE", help="frames with the beam blocked")
+    add("--flat", metavar="FILE", help="frames of even light")
+    add("--spot", metavar="ROW,COLUMN", type=_point, help="use the spot near this pixel")
+    add("--reference", metavar="FILE", help="an exported map to subtract")
+    add("--remove", metavar="NOLL,...", type=whole_numbers, help="terms to take out of the map, as in 2-4,11")
+
+
+def setup_from(args: argparse.Namespace, default: Setup | None = None) -> Setup:
+    """The setup file, or else `default`, with the options of `add_setup_options` applied."""
+    setup = load_setup(args.setup) if args.setup else default
+    if setup is None:
+        raise InputError("--setup is missing: name the setup file that describes the optics.")
+    changes: dict[str, dict[str, Any]] = {}
+    for entry in args.set:
+        name, value = _assignment("--set", entry, "pupil.diameter_px=96")
+        table, _, key = name.partition(".")
+        if not key:
+            raise InputError(f"--set {entry} names no table: write TABLE.KEY=VALUE, with one of {', '.join(TABLES)}.")
+        rivals = next((keys for keys in _ALTERNATIVES if key in keys), ())
+        changes[table] = dict.fromkeys(rivals) | changes.get(table, {}) | {key: value}
+    for flag, (table, key) in _OVERRIDES.items():
+        if (value := getattr(args, flag, None)) is not None:
+            changes.setdefault(table, {})[key] = value
+    solver = changes.setdefault("solver", {})
+    if (sparsity := getattr(args, "sparsity", None)) is not None:
+        solver["sparsity"] = sparsity
+    if solver.get("sparsity") == "auto":
+        solver["sparsity"] = None
+    if start := getattr(args, "initial_phase", None):
+        named = start in ("flat", "random")
+        solver |= {"initial_phase": start} if named else {"initial_phase": "file", "initial_phase_file": start}
+    return setup.changed(**changes)
+
+
+def add_choice_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading", "Needed only for a file that can be read in several ways.").add_argument
+    add("--dataset", metavar="NAME", help="the variable, dataset, FITS extension or TIFF series")
+    add("--channel", metavar="N|COLOUR", help="the channel: a number from 0, or red, green or blue")
+    add("--axis", metavar="AXIS", help="the axis that counts the frames: a number from 0, Z, T or all")
+
+
+def choice_from(args: argparse.Namespace) -> Choice:
+    return Choice(args.dataset, args.channel, args.axis)
+
+
+def add_export_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("exports").add_argument
+    add("--unit", choices=UNITS, default="rad", help="of the map, where the format leaves a choice (default: rad)")
+    add("--wrapping", choices=WRAPPINGS, default="keep", help="of the map (default: keep, as retrieved)")
+    add("--ordering", choices=ORDERINGS, default="noll", help="of Zernike tables (default: noll)")
+    add("--note", metavar="TEXT", default="", help="the operator's note, for headers, the report and the session")
+    add("--slm", metavar="KEY=VALUE", action="append", default=[], help=f"for .bmp and .png: {', '.join(specs(Slm))}")
+
+
+def export_options_from(args: argparse.Namespace) -> ExportOptions:
+    slm = dict(_assignment("--slm", entry, "radius_px=400") for entry in args.slm)
+    for key in slm.keys() - specs(Slm).keys():
+        raise InputError(f"--slm {key} is not known: did you mean {get_close_matches(key, specs(Slm), 1, 0)[0]}?")
+    return ExportOptions(unit=args.unit, wrapping=args.wrapping, ordering=args.ordering, note=args.note, slm=Slm(**slm))
+
+
+def check_outputs(outputs: Sequence[PathLike], inputs: Iterable[PathLike | None]) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace an input."""
+    for source in filter(None, inputs):
+        for output in outputs:
+            if same_file(output, source):
+                raise InputError(f"{output} is an input of this command and would be lost: choose another name.")
+    for output in outputs:
+        check_writable(output)
+
+
+def expanded(names: Iterable[str]) -> list[Path]:
+    """File names with their wildcards filled in, which Windows' shells leave to the program."""
+    paths = []
+    for name in names:
+        matches = [] if Path(name).exists() else sorted(glob.glob(name))  # noqa: PTH207 - the pattern may be absolute
+        paths += [Path(match) for match in matches or [name]]
+    return paths
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for text in warnings:
+        print(f"srop: warning: {text}", file=sys.stderr)
+
+
+def whole_numbers(text: str) -> list[int]:
+    """A list such as 2-4,11."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        ends = [end.strip() for end in part.split("-")]
+        if len(ends) > 2 or not all(end.isdecimal() for end in ends) or not int(ends[0]) <= int(ends[-1]) < MAX_FRAMES:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a list of whole numbers such as 6,18 or 2-4")
+        numbers += range(int(ends[0]), int(ends[-1]) + 1)
+    return numbers
+
+
+def _sparsity(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor auto")
+    return text if text == "auto" else int(text)
+
+
+def _point(text: str) -> tuple[float, float]:
+    try:
+        row, column = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a row and a column such as 240,310") from None
+    return row, column
+
+
+def _assignment(flag: str, entry: str, example: str) -> tuple[str, Any]:
+    """A key and its value: TOML where it is, else text; nothing after the = leaves the key out."""
+    key, equals, text = (part.strip() for part in entry.partition("="))
+    if not equals:
+        raise InputError(f"{flag} {entry} has no value: write it as in {flag} {example}.")
+    try:
+        return key, text if key.endswith("_file") and text else tomllib.loads(f"value = {text}")["value"]
+    except ValueError:
+        return key, text or None

@@ -1,0 +1,88 @@
+"""The command line: picks a command, and turns bad input into one sentence and exit status 2."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from difflib import get_close_matches
+from importlib import import_module
+from typing import NoReturn
+
+from srop_core.errors import InputError
+from srop_core.version import __version__
+
+COMMANDS = {
+    "retrieve": "Retrieve the phase from the frames of one measurement, and export it",
+    "info": "Show what is in an image or session file",
+    "simulate": "Make frames of a known phase",
+    "batch": "Retrieve the phase of every file in a folder, or every frame of a time series",
+    "check-sign": "Verify the sign of the defocus with two frames a known step apart",
+    "live": "Follow the wavefront from a camera, a watched folder or the simulator",
+    "study": "Repeat the paper's experiments",
+    "doctor": "Check the installation",
+    "shortcut": "Add SROP to the desktop's menu",
+}
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}: see {self.prog} --help.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, given without the program's name, and return its exit status."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # Windows' code pages lack λ and ρ
+    try:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+        if sys.stdout:
+            sys.stdout.flush()
+    except InputError as error:
+        print(f"srop: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print("srop: There is not enough memory: use fewer frames, a smaller crop or a smaller map.", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader has had enough, as in `srop live | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except SystemExit as done:  # --help
+        return int(done.code or 0)
+    return status
+
+
+def _run(argv: list[str]) -> int:
+    if not argv or argv[0] in ("-h", "--help"):
+        print(_overview())
+        return 0
+    if argv[0] == "--version":
+        print(f"srop {__version__}")
+        return 0
+    name, *rest = argv
+    if name not in COMMANDS:
+        nearest = get_close_matches(name, COMMANDS, n=1)
+        raise InputError(
+            f"{name} is not a command: " + (f"did you mean {nearest[0]}?" if nearest else "see srop --help.")
+        )
+    command = import_module(f"srop_core.cli.{name.replace('-', '_')}")
+    parser = _Parser(prog=f"srop {name}", description=COMMANDS[name] + ".", allow_abbrev=False)
+    command.add_arguments(parser)
+    return command.run(parser.parse_args(rest))
+
+
+def _overview() -> str:
+    lines = [
+        "SROP: the phase in a pupil from defocused images of a point source.",
+        "",
+        "usage: srop [FILE]           open the window",
+        "       srop COMMAND --help   the options of a command",
+        "       srop --version",
+        "",
+        "commands:",
+    ]
+    return "\n".join(lines + [f"  {name:<12}{text}" for name, text in COMMANDS.items()])

@@ -1,0 +1,102 @@
+"""`srop retrieve`: one measurement, from its frames to its exports."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from srop_core.arrays import Array
+from srop_core.cli import common
+from srop_core.cli.describe import result_text
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.export import FORMATS, export, format_of
+from srop_core.io.images import open_frames
+from srop_core.io.session import SESSION_ENDING, Session, is_session, load_session, save_session
+from srop_core.io.setup_file import named_files
+from srop_core.io.text import strict_json
+from srop_core.optics.geometry import Geometry
+from srop_core.retrieval import Retrieval
+from srop_core.settings import Setup, for_frames
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="+", help="the frames of one measurement, or a session to run again")
+    add("--frames", metavar="N,...", type=common.whole_numbers, help="use only these, counted from 0, as in 6,18")
+    endings = " ".join([*FORMATS, SESSION_ENDING])
+    add("--out", metavar="PATH", action="append", default=[], help=f"an export; may repeat. Endings: {endings}")
+    add("--json", action="store_true", help="print the result as JSON")
+    common.add_setup_options(parser, required=False)
+    common.add_choice_options(parser)
+    common.add_export_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    files, options = common.expanded(args.files), common.export_options_from(args)
+    earlier = load_session(files[0]) if len(files) == 1 and is_session(files[0]) else None
+    setup = common.setup_from(args, earlier.setup if earlier else None)
+    Geometry.of(setup)
+    for path in args.out:
+        if not _names_session(path):
+            format_of(path)
+    common.check_outputs(args.out, [*files, args.setup, options.slm.base_file, *named_files(setup).values()])
+
+    session = _rerun(earlier, files[0], setup, args) if earlier else _opened(files, setup, args)
+    assert session.frames is not None
+    try:
+        retrieval = Retrieval(session.frames, session.setup, session.calibration)
+    except InputError as error:
+        raise InputError(f"{session.source}: {error}") from None
+    result = retrieval.run()
+
+    options = replace(options, note=options.note or session.note)
+    problems = []
+    for path in args.out:  # one export that fails must not cost the others
+        try:
+            if _names_session(path):
+                save_session(replace(session, results=(result,), note=options.note), path)
+            else:
+                export(result, path, options)
+        except InputError as error:
+            problems.append(error)
+    if problems:
+        raise problems[0]
+    if args.json:
+        print(strict_json(result.to_dict()))
+    else:
+        print(result_text(result, options.ordering), *(f"Wrote {path}" for path in args.out), sep="\n")
+    return 0
+
+
+def _names_session(path: str) -> bool:
+    return path.lower().endswith(SESSION_ENDING)
+
+
+def _opened(files: list[Path], setup: Setup, args: argparse.Namespace) -> Session:
+    with open_frames(files, common.choice_from(args)) as stack:
+        common.warn(stack.warnings)
+        picked = args.frames or range(len(stack))
+        stack.check(picked)
+        setup = _for_frames(setup, list(picked), len(stack), stack.name)
+        frames: Array = stack.read(picked)
+    calibration = load_calibration(setup, choice=stack.choice)
+    return Session(setup=setup, frames=frames, calibration=calibration, source=stack.name)
+
+
+def _rerun(session: Session, path: Path, setup: Setup, args: argparse.Namespace) -> Session:
+    if session.frames is None:
+        raise InputError(f"{path} holds no frames: open some in the window, and save the session again.")
+    frames = session.frames.reshape(-1, *session.frames.shape[-2:])
+    picked = list(args.frames or session.picked or range(len(frames)))
+    if max(picked) >= len(frames):
+        raise InputError(f"{path} has no frame {max(picked)}: pick from 0 to {len(frames) - 1}.")
+    calibration = load_calibration(setup, (session.setup, session.calibration))
+    setup = _for_frames(setup, picked, len(frames), str(path))
+    return replace(session, setup=setup, frames=frames[picked], picked=None, calibration=calibration, source=str(path))
+
+
+def _for_frames(setup: Setup, picked: list[int], total: int, name: str) -> Setup:
+    try:
+        return for_frames(setup, picked, total)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

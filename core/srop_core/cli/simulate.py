@@ -1,0 +1,75 @@
+"""`srop simulate`: frames of a known phase, with the setup that solves them."""
+
+import argparse
+from pathlib import Path
+
+from srop_core.cli import common
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.images import write_frames
+from srop_core.io.maps import save_phase_rad
+from srop_core.io.readers.cube import size_text
+from srop_core.io.session import SESSION_ENDING, Session, save_session
+from srop_core.io.setup_file import named_files, save_setup
+from srop_core.io.text import strict_json
+from srop_core.settings import Diversity, Optics, Setup
+from srop_core.settings.scene import SAMPLES
+from srop_core.simulation.frames import simulate
+
+BENCH = Setup(optics=Optics(f_number=15, pixel_um=3.45), diversity=Diversity(defocus_um=(-1500,)))
+_FLAGS = {"sample": "sample", "count": "count", "aberration": "aberration_rad", "photons": "photons", "seed": "seed"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Without --setup the bench is an f/15 beam at 632.8 nm, 3.45 µm pixels and a defocus of -1500 µm."
+    add = parser.add_argument
+    add("--out", metavar="PATH", required=True, help=f"the frames (.tif), or a session ({SESSION_ENDING})")
+    add("--truth", metavar="PATH.tif", help="also write the true phase")
+    add("--save-setup", metavar="S.toml", help="also write the setup, for srop retrieve")
+    add("--sample", choices=SAMPLES, help="the phase object")
+    add("--count", metavar="N", type=int, help="how many pixels, pits, cells and so on")
+    add("--aberration", metavar="RAD", type=float, help="RMS of a random mix of Noll 5 to 15")
+    add("--zernike", metavar="NOLL=RAD,...", type=_terms, help="chosen terms, as in 5=0.3,8=-0.2")
+    add("--photons", metavar="N", type=float, help="electrons in one frame")
+    add("--seed", metavar="N", type=int, help="the same seed gives the same frames")
+    add("--json", action="store_true", help="print JSON")
+    common.add_setup_options(parser, required=False, solving=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    flags = _FLAGS | {"zernike": "zernike_rad"}
+    scene = {key: getattr(args, flag) for flag, key in flags.items() if getattr(args, flag) is not None}
+    setup = common.setup_from(args, BENCH).changed(simulation=scene)
+    outputs = [path for path in (args.out, args.truth, args.save_setup) if path]
+    for path, endings in (args.out, (".tif", ".tiff", SESSION_ENDING)), (args.truth, (".tif", ".tiff")):
+        if path and Path(path).suffix.lower() not in endings:
+            raise InputError(f"{path} has the wrong ending: use {' or '.join(endings)}.")
+    if len({Path(path).absolute() for path in outputs}) < len(outputs):
+        raise InputError("--out, --truth and --save-setup name the same file: give each its own.")
+    common.check_outputs(outputs, [args.setup, *named_files(setup).values()])
+
+    calibration = load_calibration(setup)
+    simulation = simulate(setup, calibration)
+    frames, truth = simulation.frames, simulation.truth_rad
+    if args.out.lower().endswith(SESSION_ENDING):
+        session = Session(setup=setup, frames=frames, calibration=calibration, truth_rad=truth, source="simulation")
+        save_session(session, args.out)
+    else:
+        write_frames(args.out, frames, setup)
+    if args.truth:
+        save_phase_rad(args.truth, truth, setup)
+    if args.save_setup:
+        save_setup(setup, args.save_setup)
+    if args.json:
+        print(strict_json({"shape": frames.shape, "min": frames.min(), "max": frames.max(), "setup": setup.to_dict()}))
+    else:
+        print(f"Simulated {size_text(frames.shape)} pixels, with values from {frames.min():g} to {frames.max():g}")
+        print(*(f"Wrote {path}" for path in outputs), sep="\n")
+    return 0
+
+
+def _terms(text: str) -> dict[int, float]:
+    try:
+        return {int(noll): float(rad) for noll, rad in (part.split("=") for part in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of terms such as 5=0.3,8=-0.2") from None

@@ -1,0 +1,1 @@
+"""Frames in, maps out, and the setup and session files."""

@@ -1,0 +1,68 @@
+"""Writing a file whole or not at all."""
+
+import errno
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from srop_core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A hidden file beside `path`, with the same ending, that replaces `path` when the block ends without an error."""
+    with _draft(path) as (draft, target):
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            with suppress(OSError):  # network shares and memory sticks have no modes
+                shutil.copymode(target, draft)
+        draft.replace(target)
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise InputError now if `path` could not be written later. Nothing is changed."""
+    with _draft(path):
+        pass
+
+
+def same_file(one: PathLike, other: PathLike) -> bool:
+    """Whether two names, which need not exist, lead to one file."""
+    try:
+        return Path(one).samefile(other)
+    except OSError:
+        return os.path.normcase(os.path.realpath(one)) == os.path.normcase(os.path.realpath(other))
+
+
+@contextmanager
+def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".part-{secrets.token_hex(6)}{target.suffix}"
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"{path} is a folder or a device: give a file's name.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"{path} is read-only: choose another name, or lift the protection.")
+        draft.touch(exist_ok=False)
+        yield draft, target
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {_cause_and_cure(error)}.") from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _cause_and_cure(error: OSError) -> str:
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return "its folder does not exist, so create it or choose another"
+    if isinstance(error, PermissionError) or error.errno == errno.EROFS:
+        return "permission is denied, so choose another folder or close the program that has the file open"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "the disk is full, so free some space or choose another"
+    return f"{error.strerror or error}; check the free space, or choose another name or folder"

@@ -1,0 +1,79 @@
+"""Reads the files that a setup names."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.images import Ambiguous, Choice, open_frames
+from srop_core.io.maps import load_phase_rad
+from srop_core.settings import Calibration, Setup
+
+
+class _Source(NamedTuple):
+    table: str
+    key: str
+    wanted: Callable[[Any], bool] = lambda table: True
+
+
+_SOURCES = {
+    "mask": _Source("pupil", "mask_file", lambda pupil: pupil.shape == "mask"),
+    "illumination": _Source("pupil", "illumination_file", lambda pupil: pupil.illumination == "measured"),
+    "diversity_rad": _Source("diversity", "map_file"),
+    "dark_adu": _Source("camera", "dark_file"),
+    "flat_adu": _Source("camera", "flat_file"),
+    "initial_rad": _Source("solver", "initial_phase_file", lambda solver: solver.initial_phase == "file"),
+    "reference_rad": _Source("analysis", "reference_file"),
+    "sample_rad": _Source("simulation", "map_file", lambda scene: scene.sample == "map"),
+}
+
+
+def load_calibration(
+    setup: Setup,
+    earlier: tuple[Setup, Calibration] | None = None,
+    choice: Choice = Choice(),  # noqa: B008
+) -> Calibration:
+    """The arrays of the setup's files.
+
+    Where `earlier` named the same file, or none, its array is kept: a session runs without the files it was made from.
+    `choice` is that of the camera's frames, and serves for a dark or flat file that is ambiguous too.
+    """
+    arrays = {}
+    for name, source in _SOURCES.items():
+        path = _path(setup, source)
+        kept = getattr(earlier[1], name) if earlier and _path(earlier[0], source) == path else None
+        if kept is not None:
+            arrays[name] = kept
+        elif path is not None:
+            try:
+                if name.endswith("_rad"):
+                    arrays[name] = load_phase_rad(path, setup.optics.wavelength_nm, unwrap=name == "reference_rad")
+                else:
+                    arrays[name] = _mean_frame(path, choice if source.table == "camera" else Choice())
+            except Ambiguous as error:
+                raise InputError(f"{source.key}: {error.cause}: save the one grey image that is meant.") from None
+            except InputError as error:
+                raise InputError(f"{source.key}: {error}") from None
+    return Calibration(**arrays)
+
+
+def _path(setup: Setup, source: _Source) -> str | None:
+    table = getattr(setup, source.table)
+    return getattr(table, source.key) if table is not None and source.wanted(table) else None
+
+
+def _mean_frame(path: str, choice: Choice) -> Array:
+    try:
+        stack = open_frames(path)
+    except Ambiguous:
+        stack = open_frames(path, choice)
+    with stack:
+        total = np.zeros(stack.shape[1:])
+        with np.errstate(invalid="ignore", over="ignore"):
+            for index in range(len(stack)):
+                total += stack.read([index])[0]
+    if not np.isfinite(total).any():
+        raise InputError(f"{path} holds no numbers, only NaN: save it again.")
+    return (total / len(stack)).astype(np.float32)

@@ -1,0 +1,179 @@
+"""Camera frames from files. The format is told by the content, and frames are read one at a time."""
+
+import threading
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from importlib import import_module
+from os import PathLike as OsPathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.atomic import PathLike, atomic_path
+from srop_core.io.order import natural_order, numbered_alike
+from srop_core.io.readers.cube import MAX_FRAMES, Ambiguous, Choice, Suggestion, check_whole, size_text
+from srop_core.io.readers.planes import Planes
+from srop_core.io.text import reading, strict_json
+from srop_core.settings import Setup
+from srop_core.version import __version__
+
+__all__ = ["ENDINGS", "Ambiguous", "Choice", "FrameStack", "Suggestion", "open_frames", "reader_of", "write_frames"]
+
+# For file dialogs and folders only: any file can be opened, whatever its ending.
+ENDINGS = (
+    *(".tif", ".tiff", ".btf", ".png", ".bmp", ".pgm", ".ppm", ".pnm", ".jpg", ".jpeg", ".fits", ".fit", ".fts", ".fz"),
+    *(".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nxs", ".csv", ".tsv", ".txt", ".asc", ".dat", ".xls"),
+)
+_SIGNATURES = {
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "pictures": (b"\x89PNG", b"\xff\xd8\xff"),
+    "fits": (b"SIMPLE  =",),
+    "numpy_files": (b"\x93NUMPY", b"PK\3\4"),
+    "hdf5": (b"\x89HDF", b"MATLAB 7.3"),
+    "matlab": (b"MATLAB 5.0",),
+}
+
+
+class FrameStack:
+    """The frames of one or more files. At most one file is open at a time; threads may share a stack."""
+
+    def __init__(self, paths: Sequence[Path], choice: Choice) -> None:
+        self.paths, self.choice = tuple(paths), choice
+        self.warnings: list[str] = []
+        self._lock, self._resources = threading.RLock(), ExitStack()
+        self._open: Planes | None = None
+        self._starts = [0]
+        try:
+            first = self._planes(0)
+            self.dtype = first.cube.dtype.newbyteorder("=")
+            for number in range(len(paths)):
+                self._add(self._planes(number), first)
+        except BaseException:
+            self.close()
+            raise
+        self.shape = (self._starts[-1], *first.shape[1:])
+        self.metadata: dict[str, Any] = {"format": first.cube.format, **first.cube.metadata}
+        self.suggestions = [
+            one for one in first.cube.suggestions if one.key != "defocus_um" or len(one.value) == len(self)
+        ]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __enter__(self) -> "FrameStack":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def read(self, indices: Iterable[int] | None = None) -> Array:
+        """Some frames, or all, as (frames, rows, columns) in the file's own number type."""
+        picked = range(len(self)) if indices is None else list(indices)
+        self.check(picked)
+        check_whole(self.paths[0], (len(picked), *self.shape[1:]))
+        with self._lock, reading(self.paths[0], self.metadata["format"]):
+            frames = np.empty((len(picked), *self.shape[1:]), np.uint8 if self.dtype.kind == "b" else self.dtype)
+            for place, index in enumerate(picked):
+                number = bisect_right(self._starts, index) - 1
+                planes = self._planes(number)
+                with reading(planes.path, planes.cube.format):
+                    frames[place] = planes.read(index - self._starts[number])
+        return frames
+
+    def check(self, indices: Iterable[int]) -> None:
+        """Raise InputError for a frame that is not there."""
+        for index in indices:
+            if not 0 <= index < len(self):
+                raise InputError(f"{self.name} has no frame {index}: pick from 0 to {len(self) - 1}.")
+
+    @property
+    def name(self) -> str:
+        """The file, or the first and last of several, for messages."""
+        return str(self.paths[0]) + (f" to {self.paths[-1].name}" if len(self.paths) > 1 else "")
+
+    def close(self) -> None:
+        """Let go of the file. A later `read` opens it again."""
+        with self._lock:
+            self._open = None
+            self._resources.close()
+
+    def _planes(self, number: int) -> Planes:
+        path = self.paths[number]
+        if self._open is None or self._open.path != path:
+            self.close()
+            reader = reader_of(path)
+            with reading(path, "TIFF" if reader == "tiff" else "image"):
+                cube = import_module(f"srop_core.io.readers.{reader}").read(path, self.choice, self._resources)
+                self._open = Planes(path, cube, self.choice)
+        return self._open
+
+    def _add(self, planes: Planes, first: Planes) -> None:
+        if planes.shape[1:] != first.shape[1:]:
+            raise InputError(
+                f"{planes.path} has frames of {size_text(planes.shape[1:])} pixels, but {first.path.name} of "
+                f"{size_text(first.shape[1:])}: a stack needs frames of one size."
+            )
+        self.dtype = np.promote_types(self.dtype, planes.cube.dtype)
+        self._starts.append(self._starts[-1] + planes.shape[0])
+        if self._starts[-1] > MAX_FRAMES:
+            raise InputError(f"{planes.path} takes the stack past the limit of {MAX_FRAMES} frames: open fewer files.")
+        if len(self.warnings) < 3:
+            self.warnings += planes.cube.warnings
+
+
+def open_frames(paths: PathLike | Iterable[PathLike], choice: Choice = Choice()) -> FrameStack:  # noqa: B008
+    """One file, or several as a stack. Names that differ only in their numbers are put in natural order."""
+    given = [Path(paths)] if isinstance(paths, str | OsPathLike) else [Path(path) for path in paths]
+    if not given:
+        raise InputError("No file was given: name an image.")
+    ordered = natural_order(given) if numbered_alike(given) else given
+    stack = FrameStack(ordered, choice)
+    if ordered != given:
+        names = [path.name for path in ordered]
+        listed = ", ".join(names if len(names) < 6 else [*names[:3], "…", names[-1]])
+        stack.warnings.append(f"The files were put in the order of their numbers: {listed}.")
+    return stack
+
+
+def reader_of(path: Path) -> str:
+    """The module in `readers` for a file's content."""
+    with reading(path, "image"):
+        if path.exists() and not path.is_file() and not path.is_dir():
+            raise InputError(f"{path} is a pipe or a device: save the frame to a file first.")
+        with path.open("rb") as file:
+            start = file.read(4100)
+    if not start:
+        raise InputError(f"{path} is empty: save or copy it again.")
+    for reader, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return reader
+    if start.startswith(b"BM") and start[15:18] == b"\0\0\0":
+        return "pictures"
+    if start[:2] in (b"P2", b"P3", b"P5", b"P6") and start[2:3].isspace():
+        return "netpbm"
+    if any(start.startswith(b"\x89HDF", offset) for offset in (512, 1024, 2048, 4096)):
+        return "hdf5"
+    return "matlab" if start[124:128] in (b"\0\1IM", b"\1\0MI") else "matrix"
+
+
+def write_frames(path: PathLike, frames: Array, setup: Setup) -> None:
+    """Save frames without loss, as a TIFF that carries the setup."""
+    import tifffile
+
+    if Path(path).suffix.lower() not in (".tif", ".tiff"):
+        raise InputError(f"{path} is not a TIFF's name: frames are saved as TIFF, so end it with .tif.")
+    frames = np.asarray(frames)
+    frames = frames.reshape(frames.shape[-2:]) if frames.size == np.prod(frames.shape[-2:]) else frames
+    about = strict_json({"program": f"SROP {__version__}", "setup": setup.to_dict()})
+    options: dict[str, Any] = {"description": about, "metadata": None}
+    if frames.dtype in (np.uint8, np.uint16, np.float32):  # all that ImageJ knows
+        options = {"imagej": True, "metadata": {"axes": "ZYX"[-frames.ndim :], "Info": about}}
+        if setup.optics.pixel_um:
+            options["resolution"] = (1 / setup.optics.pixel_um,) * 2
+            options["metadata"]["unit"] = "um"
+    with atomic_path(path) as draft:
+        tifffile.imwrite(draft, frames, photometric="minisblack", **options)

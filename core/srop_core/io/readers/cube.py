@@ -1,0 +1,131 @@
+"""What a reader finds in a file, and the user's choices where that is ambiguous."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.text import one_line
+
+MAX_FRAME_PX = 200_000_000
+MAX_READ_PX = 1_000_000_000
+MAX_FRAMES = 1_000_000
+
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which frames of a file are meant. Each part is needed only where the file leaves room for doubt."""
+
+    dataset: str | None = None  # a variable, HDF5 dataset, FITS extension or TIFF series
+    channel: int | str | None = None  # from 0, a colour's name, or "index" for a palette's indices
+    axis: int | str | None = None  # that counts the frames: its number from 0, its letter, or "all"
+
+
+class Ambiguous(InputError):
+    """A file can be read in several ways. `options` gives the `Choice` for each, by a label for the user."""
+
+    def __init__(self, cause: str, cure: str = "", options: Mapping[str, Choice] | None = None) -> None:
+        super().__init__(f"{cause}: {cure}." if cure else cause)
+        self.cause, self.options = cause, dict(options or {})
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    """A setting that a file's metadata proposes, for `setup.changed(**{table: {key: value}})` if the user agrees."""
+
+    table: str
+    key: str
+    value: Any
+    text: str
+
+
+@dataclass(eq=False)
+class Cube:
+    """An array in a file, of which `take` reads one plane.
+
+    `axes` has a letter a dimension: Y rows, X columns, S colour samples, C channels, others count frames. It is empty
+    when the file does not say, and then `usual_axis` is where its kind of file keeps the frames.
+    """
+
+    format: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    take: Callable[[Index], Array]
+    axes: str = ""
+    usual_axis: int = 0
+    metadata: dict[str, Any] = field(default_factory=dict)
+    suggestions: list[Suggestion] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def check_frame(path: Path, rows: int, columns: int) -> None:
+    if rows * columns > MAX_FRAME_PX:
+        raise InputError(
+            f"{path} has frames of {rows} × {columns} pixels, past the limit of {MAX_FRAME_PX // 10**6} megapixels: "
+            "crop them round the spot."
+        )
+
+
+def check_whole(path: Path, shape: tuple[int, ...]) -> None:
+    """For an array that can only be read in one piece."""
+    if len(shape) == 2:
+        check_frame(path, *shape)
+    if math.prod(shape) > MAX_READ_PX:
+        raise InputError(
+            f"{path} needs {size_text(shape)} pixels read at once, past the limit of {MAX_READ_PX // 10**6} "
+            "megapixels: pick fewer frames, or crop them round the spot."
+        )
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def chosen_dataset(path: Path, shapes: Mapping[str, tuple[int, ...]], choice: Choice) -> str:
+    """The name of the image that is meant, among a file's numeric arrays."""
+    images = {name: shape for name, shape in shapes.items() if 0 not in shape and sum(n > 1 for n in shape) >= 2}
+    if choice.dataset is not None and choice.dataset.strip("/") in images:
+        return choice.dataset.strip("/")
+    if not images:
+        raise InputError(f"{path} holds no image: save the frame as a two-dimensional array of numbers.")
+    # Small matrices beside an image are its calibration: an affine transform, a colour map, a list of positions.
+    images = {name: shape for name, shape in images.items() if sorted(shape)[-2] >= 8} or images
+    if choice.dataset is None and len(images) == 1:
+        return next(iter(images))
+    if choice.dataset is None and "phase_rad" in images:
+        return "phase_rad"
+    options = {
+        f"{one_line(name)} ({size_text(shape)})": replace(choice, dataset=name) for name, shape in images.items()
+    }
+    cause = f"holds {len(images)} images" if choice.dataset is None else f"has no image named {choice.dataset!r}"
+    listed = ", ".join(list(options)[:8]) + ", …" * (len(options) > 8)
+    raise Ambiguous(f"{path} {cause}", f"choose among {listed} with --dataset", options)
+
+
+def suggested(
+    pixel_um: Any = None, step_um: Any = None, frames: int = 1, wavelength_nm: Any = None
+) -> list[Suggestion]:
+    """Suggestions from whichever of a file's values are positive numbers."""
+
+    def sound(value: Any) -> bool:
+        return isinstance(value, int | float) and not isinstance(value, bool) and 1e-4 <= abs(value) <= 1e4
+
+    found = []
+    if sound(pixel_um) and pixel_um > 0:
+        value = float(f"{pixel_um:.6g}")
+        found.append(Suggestion("optics", "pixel_um", value, f"The file gives a pixel size of {value:g} µm."))
+    if sound(wavelength_nm) and wavelength_nm >= 1:
+        text = f"The file gives a wavelength of {wavelength_nm:g} nm."
+        found.append(Suggestion("optics", "wavelength_nm", float(wavelength_nm), text))
+    if sound(step_um) and 1 < frames <= 1000:
+        values = [round((index - (frames - 1) / 2) * step_um, 6) for index in range(frames)]
+        text = f"The file gives focus steps of {step_um:g} µm; focus is assumed in the middle, and the sign is a guess."
+        found.append(Suggestion("diversity", "defocus_um", values, text))
+    return found

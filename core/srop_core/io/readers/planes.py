@@ -1,0 +1,129 @@
+"""From an array of any shape to grey frames: which axis counts them, and which channel is meant."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.readers.cube import MAX_FRAMES, Ambiguous, Choice, Cube, check_frame, size_text
+
+COLOURS = ("red", "green", "blue")
+_AXIS_NAMES = {"Z": "focus", "T": "time", "R": "position", "S": "colour planes"}
+_LEAST_SIDE_PX = 16
+
+
+class Planes:
+    """The frames of one file. Construction raises `Ambiguous` where the choice leaves a doubt."""
+
+    def __init__(self, path: Path, cube: Cube, choice: Choice) -> None:
+        self.path, self.cube, self._choice = path, cube, choice
+        if cube.dtype.kind not in "buif":
+            kind = "complex numbers" if cube.dtype.kind == "c" else "something other than numbers"
+            raise InputError(f"{path} holds {kind}: save the intensity as a real array.")
+        if sum(length > 1 for length in cube.shape) < 2 or 0 in cube.shape:
+            raise InputError(f"{path} holds {size_text(cube.shape) or 'one'} values, not an image: save a whole frame.")
+        self._axes = cube.axes or self._guessed_axes()
+        rows, columns = (cube.shape[self._axes.index(letter)] for letter in "YX")
+        check_frame(path, rows, columns)
+        self._fixed: dict[int, int] = {}
+        self._grey_axis: int | None = None
+        others = [axis for axis, letter in enumerate(self._axes) if letter not in "YX" and cube.shape[axis] > 1]
+        self._counting = self._frame_axes([axis for axis in others if not self._is_channel(axis)])
+        self.shape = (math.prod(cube.shape[axis] for axis in self._counting), rows, columns)
+        if self.shape[0] > MAX_FRAMES:
+            raise InputError(f"{path} has {self.shape[0]} frames, past the limit of {MAX_FRAMES}: split it.")
+        for axis in filter(self._is_channel, others):
+            self._pick_channel(axis)
+
+    def read(self, frame: int) -> Array:
+        places = np.unravel_index(frame, [self.cube.shape[axis] for axis in self._counting]) if self._counting else ()
+        at = self._fixed | dict(zip(self._counting, map(int, places), strict=True))
+        whole = [axis for axis, letter in enumerate(self._axes) if letter in "YX" or axis == self._grey_axis]
+        plane = np.asarray(
+            self.cube.take(tuple(slice(None) if a in whole else at.get(a, 0) for a in range(len(self._axes))))
+        )
+        if self._grey_axis is not None:
+            samples = np.moveaxis(plane, whole.index(self._grey_axis), 0)
+            plane = samples[0]
+            if not all(np.array_equal(plane, other, equal_nan=True) for other in samples[1:3]):
+                raise self._which_channel(self._grey_axis)
+        return plane.astype(np.uint8 if plane.dtype == bool else plane.dtype.newbyteorder("="), copy=False)
+
+    def _chosen(self, axis: int) -> bool:
+        return str(self._choice.axis).upper() in (str(axis), self._axes[axis])
+
+    def _is_channel(self, axis: int) -> bool:
+        return self._axes[axis] in "SC" and not self._chosen(axis)
+
+    def _guessed_axes(self) -> str:
+        shape, choice = self.cube.shape, self._choice
+        long = [axis for axis, length in enumerate(shape) if length > 1]
+        letters = ["Q"] * len(shape)
+        picked = [axis for axis in long if str(axis) == str(choice.axis)]
+        colour = shape[long[-1]] in (3, 4) and len(long) > 2 and picked != long[-1:]
+        # Three planes at the end of a MATLAB array are a stack, unless they have the 8 bits of a picture.
+        if colour and (self.cube.usual_axis == 0 or self.cube.dtype == np.uint8 or choice.channel is not None):
+            letters[long.pop()] = "S"
+        if len(long) == 3:
+            long.remove(picked[0] if picked and picked[0] in long else self._stack_axis(long))
+        rows, columns = long[-2:] if self.cube.usual_axis == 0 else long[:2]
+        letters[rows], letters[columns] = "Y", "X"
+        return "".join(letters)
+
+    def _stack_axis(self, long: list[int]) -> int:
+        shape = self.cube.shape
+        usual, other = (long[0], long[2]) if self.cube.usual_axis == 0 else (long[2], long[0])
+        middle = shape[long[1]]
+        if shape[usual] == middle == shape[other]:
+            self.cube.warnings.append(f"{self.path.name} is a cube: axis {usual} is taken to count the frames.")
+        if middle == shape[other] or shape[usual] < min(middle, shape[other]):
+            return usual
+        if shape[other] < middle and (middle == shape[usual] or shape[other] < _LEAST_SIDE_PX):
+            return other
+        options = {
+            f"axis {axis}: {shape[axis]} frames of {size_text(tuple(shape[a] for a in long if a != axis))}": replace(
+                self._choice, axis=axis
+            )
+            for axis in long
+        }
+        cause = f"{self.path} holds {size_text(shape)} values and does not say which axis counts the frames"
+        raise Ambiguous(cause, f"choose {long[0]}, {long[1]} or {long[2]} with --axis", options)
+
+    def _frame_axes(self, axes: list[int]) -> list[int]:
+        if len(axes) < 2 or self._choice.axis == "all":
+            return axes
+        shape = self.cube.shape
+        keys = {axis: self._axes[axis] if self._axes.count(self._axes[axis]) == 1 else str(axis) for axis in axes}
+        names = {axis: _AXIS_NAMES.get(key, f"axis {key}") for axis, key in keys.items()}
+        if picked := [axis for axis in axes if self._chosen(axis)][:1]:
+            rest = " and ".join(names[axis] for axis in axes if axis not in picked)
+            self.cube.warnings.append(f"Only the first step along {rest} of {self.path.name} is used.")
+            return picked
+        options = {f"{shape[a]} frames along {names[a]}": replace(self._choice, axis=keys[a]) for a in axes}
+        options[f"all {math.prod(shape[a] for a in axes)} frames, as stored"] = replace(self._choice, axis="all")
+        steps = " and ".join(f"{shape[axis]} steps along {names[axis]}" for axis in axes)
+        raise Ambiguous(f"{self.path} has {steps}", f"choose {', '.join(keys.values())} or all with --axis", options)
+
+    def _pick_channel(self, axis: int) -> None:
+        channel, samples = self._choice.channel, self._axes[axis] == "S"
+        if channel is None and samples:
+            self._grey_axis = axis
+            self.read(0)
+            return
+        number = str(COLOURS.index(channel) if channel in COLOURS and samples else channel)
+        if not number.isdecimal() or int(number) >= self.cube.shape[axis]:
+            raise self._which_channel(axis)
+        self._fixed[axis] = int(number)
+
+    def _which_channel(self, axis: int) -> Ambiguous:
+        count, choice = self.cube.shape[axis], self._choice
+        if self._axes[axis] == "C" or count not in (3, 4):
+            options = {f"channel {number}": replace(choice, channel=number) for number in range(count)}
+            return Ambiguous(f"{self.path} has {count} channels", f"choose 0 to {count - 1} with --channel", options)
+        options = {f"the {colour} channel": replace(choice, channel=colour) for colour in COLOURS}
+        options[f"a stack of {count} grey frames"] = replace(choice, channel=None, axis=axis)
+        cure = f"choose red, green or blue with --channel, or --axis {axis} if it is a stack of {count} grey frames"
+        return Ambiguous(f"{self.path} is in colour", cure, options)

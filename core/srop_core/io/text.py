@@ -1,0 +1,99 @@
+"""Text as people save it, and users' text on its way into other programs."""
+
+import codecs
+import csv
+import json
+import math
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srop_core.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turns whatever goes wrong while a file is read into one sentence."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist: check its name and folder.") from None
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory: close other programs, or crop or split it.") from None
+    except Exception as error:  # each library has its own errors for a damaged file, and few list them
+        if isinstance(error, IsADirectoryError | PermissionError):
+            if path.is_dir():
+                raise InputError(f"{path} is a folder: name a file in it.") from None
+            raise InputError(f"{path} may not be read: check its permissions, or close it elsewhere.") from None
+        detail = one_line(str(error))[:100].rstrip(". ") or type(error).__name__
+        raise InputError(f"{path} is damaged or cut off ({kind}: {detail}): save or copy it again.") from error
+
+
+def decoded(content: bytes) -> str:
+    """Text in UTF-8, -16 or -32, with or without a byte-order mark, or in Windows' code page; lines end in LF."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and content[:64].count(0) > len(content[:64]) // 3:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode(encoding or "cp1252", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def one_line(text: str) -> str:
+    """Without line breaks and control characters."""
+    return " ".join("".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in text).split())
+
+
+def ascii_line(text: str) -> str:
+    """One line for formats that know only ASCII: accents are dropped, other characters become question marks."""
+    letters = unicodedata.normalize("NFKD", one_line(text).replace("µ", "u").replace("−", "-"))
+    return "".join(c for c in letters if not unicodedata.combining(c)).encode("ascii", "replace").decode()
+
+
+def cell(value: Any) -> Any:
+    """A value for a CSV table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(value, str):
+        text = one_line(value)
+        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    if isinstance(value, float):
+        return f"{value:.6g}" if math.isfinite(value) else ""
+    return value
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """A CSV table. The byte-order mark makes spreadsheets read it as UTF-8."""
+    with path.open("w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(map(cell, row) for row in rows)
+
+
+def strict_json(value: Any, indent: int | None = None) -> str:
+    """JSON in ASCII that every parser takes: NaN and infinity become null."""
+    return json.dumps(_finite(value), indent=indent, allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

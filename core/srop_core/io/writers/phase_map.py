@@ -1,0 +1,129 @@
+"""An export's options, and the map as they shape it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.optics.zernike import ORDERINGS
+from srop_core.result import Result
+from srop_core.settings import Analysis
+from srop_core.settings.schema import Table, setting
+from srop_core.version import __version__
+
+UNITS = ("rad", "waves", "nm")
+WRAPPINGS = ("keep", "unwrapped", "wrapped")
+
+# fmt: off
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slm(Table):
+    """A spatial light modulator, and where the pupil lies on it."""
+
+    width_px: int = setting(1920, "integer", "Panel width", "Columns of the SLM. Typical: 1920.", "px", low=8, high=8192)
+    height_px: int = setting(1080, "integer", "Panel height", "Rows of the SLM. Typical: 1080.", "px", low=8, high=8192)
+    centre_x_px: float | None = setting(
+        None, "number", "Centre column", "Column of the pupil's centre, from 0. Typical: empty, for the middle.", "px",
+        low=0, high=8192)
+    centre_y_px: float | None = setting(
+        None, "number", "Centre row", "Row of the pupil's centre, from 0 at the top. Typical: empty, for the middle.",
+        "px", low=0, high=8192)
+    radius_px: float | None = setting(
+        None, "number", "Pupil radius", "Radius of the pupil on the panel. Typical: empty, to fill the shorter side.",
+        "px", low=2, high=8192)
+    flip_x: bool = setting(False, "flag", "Flip left and right", "Mirror the map left to right, before it is turned.")
+    flip_y: bool = setting(False, "flag", "Flip up and down", "Mirror the map top to bottom, before it is turned.")
+    rotation_deg: float = setting(
+        0.0, "number", "Rotation", "Turns the map anticlockwise on the panel. Typical: 0 or 180.", "°",
+        low=-360, high=360)
+    invert: bool = setting(
+        False, "flag", "Invert the sign", "For a panel on which a higher grey level makes the path shorter.")
+    gain: float = setting(
+        1.0, "number", "Gain", "The share of the measured phase to correct. Typical: 1, or 0.7 when iterating.",
+        low=0, high=10)
+    grey_2pi: float = setting(
+        256.0, "number", "Grey level of 2π", "The level that would delay the light by one wave. Typical: 256, or "
+        "about 210 from the maker's table.", low=2, high=256)
+    base_file: str | None = setting(
+        None, "file", "Pattern shown", "The bitmap that the SLM showed during the measurement; the correction is "
+        "added to it.")
+
+# fmt: on
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportOptions:
+    """How a result is written. Formats with a fixed unit ignore `unit`."""
+
+    unit: str = "rad"
+    wrapping: str = "keep"
+    remove_noll: tuple[int, ...] = ()  # besides those that the result already lacks
+    ordering: str = "noll"
+    note: str = ""
+    slm: Slm = field(default_factory=Slm)
+
+    def __post_init__(self) -> None:
+        for key, choices in ("unit", UNITS), ("wrapping", WRAPPINGS), ("ordering", tuple(ORDERINGS)):
+            if getattr(self, key) not in choices:
+                raise InputError(f"{key} is {getattr(self, key)!r}: choose one of {', '.join(choices)}.")
+        object.__setattr__(self, "remove_noll", Analysis(remove_noll=self.remove_noll).remove_noll)
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseMap:
+    """What every writer is given: the result less the removed terms, and its map wrapped as was asked."""
+
+    result: Result
+    options: ExportOptions
+    phase_rad: Array
+    wrapped: bool
+
+    @classmethod
+    def of(cls, result: Result, options: ExportOptions) -> "PhaseMap":
+        from srop_core.analysis.adjust import with_terms_removed
+        from srop_core.analysis.figures import wrap
+
+        if options.remove_noll:
+            result = with_terms_removed(result, options.remove_noll)
+        phase, wrapped = result.phase_rad, result.wrapped
+        if options.wrapping == "wrapped":
+            phase, wrapped = wrap(phase), True
+        elif options.wrapping == "unwrapped" and wrapped:
+            from srop_core.analysis.unwrap import unwrapped
+
+            if (smooth := unwrapped(phase)) is None:
+                raise InputError("This map has too many steps and vortices to be unwrapped: export it wrapped.")
+            phase, wrapped = smooth, False
+        return cls(result, options, phase.astype(np.float32), wrapped)
+
+    def per_rad(self, unit: str) -> float:
+        nm = self.result.nm_per_rad
+        return {"rad": 1.0, "waves": 1 / (2 * math.pi), "nm": nm, "meter": nm * 1e-9}[unit]
+
+    def values(self, unit: str) -> Array:
+        return self.phase_rad.astype(float) * self.per_rad(unit)
+
+    def about(self, unit: str) -> dict[str, Any]:
+        """What a reader must know of the map, for the header of any format."""
+        result = self.result
+        return {
+            "program": f"SROP {__version__}",
+            "unit": unit,
+            "wavelength_nm": result.setup.optics.wavelength_nm,
+            "pitch_mm": result.pitch_mm,
+            "sign": "positive is a longer optical path",
+            "sign_verified": result.sign_verified,
+            "axes": "first row on top; x to the right and y up",
+            "wrapped": self.wrapped,
+            "removed_noll": list(result.setup.analysis.remove_noll),
+            "reference_subtracted": result.reference_subtracted,
+            "method": result.method,
+            "verdict": result.verdict,
+            "reasons": [reason.text for reason in result.reasons],
+            "note": self.options.note,
+            "setup": result.setup.to_dict(),
+        }

@@ -1,0 +1,50 @@
+"""Zernike and defect tables, and the words that tables and reports share."""
+
+import math
+from dataclasses import astuple, fields
+from pathlib import Path
+
+from srop_core.io.text import write_table
+from srop_core.io.writers.phase_map import PhaseMap
+from srop_core.optics.zernike import number, peak_over_rms
+from srop_core.result import Defect, Result, Term
+
+SIGN_UNVERIFIED = "The sign is unverified: if the defocus has the wrong sign, the map is negated and turned by 180°."
+
+
+def zernike(phase: PhaseMap, path: Path) -> None:
+    """One row a term, in the chosen ordering. Fringe coefficients are by custom those of unit-peak terms."""
+    result, ordering = phase.result, phase.options.ordering
+    context = _context(phase)
+    rows = []
+    for term in sorted(result.zernike, key=lambda term: number(term.noll, ordering)):
+        scale = peak_over_rms(term.noll) if ordering == "fringe" else 1.0
+        rad, sigma = term.rad * scale, None if term.sigma_rad is None else term.sigma_rad * scale
+        values = rad, rad / math.tau, rad * result.nm_per_rad, sigma, "peak" if ordering == "fringe" else "rms"
+        rows.append([number(term.noll, ordering), term.n, term.m, term.name, *values, *context.values()])
+    write_table(path, [ordering, "n", "m", "name", "rad", "waves", "nm", "sigma_rad", "normalisation", *context], rows)
+
+
+def defects(phase: PhaseMap, path: Path) -> None:
+    context = _context(phase)
+    rows = ([place, *astuple(defect), *context.values()] for place, defect in enumerate(phase.result.defects, 1))
+    write_table(path, ["number", *(entry.name for entry in fields(Defect)), *context], rows)
+
+
+def main_terms(result: Result, count: int) -> list[Term]:
+    """The largest terms, without piston and tilt."""
+    terms = (term for term in result.zernike if term.noll > 3 and term.rad)
+    return sorted(terms, key=lambda term: -abs(term.rad))[:count]
+
+
+def taken_out(result: Result) -> str:
+    removed = ", ".join(map(str, result.setup.analysis.remove_noll))
+    return (
+        f"Noll {removed} removed" if removed else "no terms removed"
+    ) + "; reference subtracted" * result.reference_subtracted
+
+
+def _context(phase: PhaseMap) -> dict[str, object]:
+    """Columns, not comment lines, so that every CSV reader takes the table as it is."""
+    about = phase.about("rad") | {"diameter_mm": phase.result.setup.pupil.diameter_mm}
+    return {key: about[key] for key in ("wavelength_nm", "diameter_mm", "verdict", "sign_verified", "program")}
