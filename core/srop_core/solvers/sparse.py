@@ -25,7 +25,6 @@ FLAT_DOUBT, NEAR_DOUBT = 0.36, 0.1
 SEARCH_SHARES = (0.5, 0.6, 0.4, 0.7)  # of the pupil, one for each restart
 ROUND, ROUNDS = 50, 6  # reflections between fits, and fits between restarts
 FOUND_MISFIT = 0.12  # reflections that still wander stay well above this
-MOST_EXCESS = 1.15  # unexplained variance over the noise's
 CLEAN_MISFIT = 0.03  # no wrong map comes this close, whatever the noise was declared to be
 AGREEMENT_RAD = 0.05
 
@@ -98,7 +97,7 @@ class _Search:
     def _judge(self, belief: Belief, start: int) -> None:
         """Solved means that only noise is left or, as no model is exact, that two starts led to one close fit."""
         fit, best = self._now(), self._best
-        self.solved = belief.excess < MOST_EXCESS or fit.misfit < CLEAN_MISFIT
+        self.solved = belief.at_noise or fit.misfit < CLEAN_MISFIT
         if not self.solved and best is not None and start != self._best_start and fit.misfit < 2 * FOUND_MISFIT:
             apart_rad = math.sqrt(energy(phasor_of(fit.phase_rad) - phasor_of(best.phase_rad)) / self.planes.count)
             self.solved = apart_rad < AGREEMENT_RAD

@@ -7,6 +7,7 @@ pupil's Onsager term, which is small because the pupil fills little of the trans
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,22 @@ from srop_core.arrays import Array
 from srop_core.solvers.projection.axis import tilt_error_px
 from srop_core.solvers.projection.planes import TINY, Planes, energy
 
-DAMPING = 0.75
-FIRST_SHARE = 0.2
-MOST_SHARE = 0.9
-MOST_ECHO = 0.9
+FIRST_SHARE, MOST_SHARE = 0.2, 0.9
 LEAST_VARIANCE = 2e-7  # what single precision can tell from a flat phase
-PATIENCE = 5
-SETTLE = 0.03
-LEAST_COVER = 0.6
+LEAST_COVER = 0.6  # a longer step than this allows is unstable
+NOISE_EXCESS = 1.15  # unexplained variance, over the noise's, that counts as noise alone
+RESTING_STEP = 0.15  # over the phases' own uncertainty
+OPENING = 4  # passes in which the misfit rises, as the fit commits itself
+
+
+class _Pace(NamedTuple):
+    damping: float  # the weight of each new message
+    most_echo: float
+    patience: int  # passes without gain before the fit counts as stuck
+
+
+# Reflections cannot help in dim light, so the fit goes on for longer; in faint light it also oscillates more easily.
+BRIGHT, DIM, FAINT = _Pace(0.7, 0.8, 4), _Pace(0.7, 0.8, 30), _Pace(0.5, 0.9, 30)
 
 
 class Belief:
@@ -39,6 +48,8 @@ class Belief:
         self._shot = float(np.mean(0.5 / planes.measurement.gain_e_per_adu / planes.adu_per_unit))
         self._noise = self._shot
         self._spread = doubt * planes.energy / planes.period_px**2 + self._noise
+        photons_per_px = 0.5 * planes.energy / planes.period_px**2 / self._shot
+        self._pace = BRIGHT if photons_per_px > 30 else DIM if photons_per_px > 3 else FAINT
         self._message: Array | None = None
         self._variance = 0.0
         self._scratch = np.empty((3, *planes.intensity.shape), np.float32)
@@ -47,18 +58,18 @@ class Belief:
             cover *= 1 - float(np.mean(planes.floor / np.maximum(planes.intensity, planes.floor)))
         self._cover = min(1.0, max(LEAST_COVER, cover))
         self.misfit = self._best_misfit = math.inf
-        self.excess = math.inf  # the unexplained variance over that of the declared noise
-        self._stalled = 0
-        self.settled = False
+        self._stalled = self._passes = 0
+        self.settled = self.at_noise = False
 
     def iterate(self) -> float:
         """One pass. Returns the step."""
         message, variance = self._from_frames()
         if self._message is not None:
-            message *= np.float32(DAMPING)
-            self._message *= np.float32(1 - DAMPING)
+            damping = self._pace.damping
+            message *= np.float32(damping)
+            self._message *= np.float32(1 - damping)
             message += self._message
-            variance = DAMPING * variance + (1 - DAMPING) * self._variance
+            variance = damping * variance + (1 - damping) * self._variance
             if self._fit_axis:
                 shift_px = tilt_error_px(message, self._lit - self._lit * self._chance, self.planes)
                 message *= self.planes.move_axis(shift_px).conj()
@@ -68,9 +79,12 @@ class Belief:
         step_rad = math.sqrt(energy(before) * self.planes.count / self.planes.energy)
 
         self._stalled = 0 if self.misfit < 0.995 * self._best_misfit else self._stalled + 1
-        self._best_misfit = min(self._best_misfit, self.misfit)
-        at_rest = step_rad**2 < SETTLE * self._share * self.planes.count * max(variance, LEAST_VARIANCE)
-        self.settled = (at_rest and self.excess < 1.2) or self._stalled >= PATIENCE
+        self._passes += 1
+        if self._passes > OPENING:
+            self._best_misfit = min(self._best_misfit, self.misfit)
+        uncertainty_rad = math.sqrt(self._share * self.planes.count * max(variance, LEAST_VARIANCE))
+        at_rest = self._passes > 2 and step_rad < RESTING_STEP * uncertainty_rad
+        self.settled = (at_rest and self.at_noise) or self._stalled >= self._pace.patience
         return step_rad
 
     def _from_frames(self) -> tuple[Array, float]:
@@ -86,7 +100,7 @@ class Belief:
             model += planes.floor
             np.sqrt(model, out=model)
 
-        # The expected far field is X √b R(κ) / |X|, with κ = 2 √b |X| / spread and R = I₁ / I₀ ≈ κ / (½ + √(κ² + 9/4)).
+        # Expected far field: X √b R(κ) / |X|, with κ = 2 √b |X| / spread and R = I₁ / I₀ ≈ κ / (½ + √(κ² + 9/4)).
         np.add(planes.intensity, self._noise, out=ratio)
         np.square(model, out=scale)
         scale *= ratio
@@ -100,15 +114,15 @@ class Belief:
         np.divide(spread, scale, out=scale)
         scale += 1
         count = max(planes.known_count, 1)
-        echo = min(float(np.vdot(ratio, scale)) / (2 * count), MOST_ECHO)
+        echo = min(float(np.vdot(ratio, scale)) / (2 * count), self._pace.most_echo)
         ratio -= 1 if planes.known is None else planes.known
         model *= ratio
         unexplained = energy(model)
         self.misfit = math.sqrt(unexplained / (planes.energy * len(far)))
         found = unexplained / count / (1 - echo) + 1e-14
-        self.excess = found / self._shot
+        self.at_noise = found < NOISE_EXCESS * self._shot
         self._noise = min(self._shot, 4 * found)  # frames may be cleaner than declared
-        self._spread = max(found, self._noise)
+        self._spread = max(found**0.6 * spread**0.4, self._noise)  # undamped, it swings from pass to pass
 
         far *= ratio
         message = planes.to_pupil(far)
@@ -121,7 +135,7 @@ class Belief:
         scaled = message * self._amplitude
         scaled += TINY
         length = np.abs(scaled)
-        # With κ = 2 A |z| / variance, flat against free has the odds exp(κ cos φ) / I₀(κ) ≈ exp(κ cos φ − κ) √(1 + 2πκ).
+        # With κ = 2 A |z| / variance, the odds on flat are exp(κ cos φ) / I₀(κ) ≈ exp(κ cos φ − κ) √(1 + 2πκ).
         odds = scaled.real - length
         odds *= 2 / variance
         np.exp(np.maximum(odds, -50, out=odds), out=odds)
