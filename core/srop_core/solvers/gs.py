@@ -7,12 +7,12 @@ from srop_core.solvers.projection.cycle import Cycle
 from srop_core.solvers.projection.planes import Planes
 
 RMS_STEP_RAD = 1e-5
-STACK_RMS_STEP_RAD = 3e-4  # a stack converges fast, so a short step means that little is left
+STACK_RMS_STEP_RAD = 2e-3  # a stack converges fast, so a short step means that little is left
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
     setup = problem.bench.setup
-    planes = Planes(problem, noise_floor=setup.camera.read_noise_e != 0)
+    planes = Planes(problem, "cut")
     cycle = Cycle(problem, planes, None, setup.solver.free_amplitude)
     stack = len(planes.diversity) > 1
     yield from cycle.snapshots(problem, "Gerchberg-Saxton", STACK_RMS_STEP_RAD if stack else RMS_STEP_RAD)

@@ -50,7 +50,7 @@ def solve(problem: Problem) -> Iterator[Snapshot]:
 class _Search:
     def __init__(self, problem: Problem) -> None:
         setup = problem.bench.setup
-        self.planes = planes = Planes(problem, noise_floor=setup.camera.read_noise_e != 0)
+        self.planes = planes = Planes(problem, "model")
         self._given = setup.solver.sparsity and min(setup.solver.sparsity, planes.count)
         self._fit_axis = setup.camera.axis_px is None
         if self._fit_axis:

@@ -1,6 +1,7 @@
 """The pupil and camera planes of one problem: what is known in each, and the way between them."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from srop_core.arrays import Array
 from srop_core.solvers.contract import Problem
 from srop_core.solvers.projection.transform import transform_for
 
-TINY = np.float32(1e-15)  # keeps 0 / 0 out of the loop; its square is still a normal float32
+TINY = 1e-15  # keeps 0 / 0 out of the loop; its square is still a normal float32
 
 
 def phasor_of(phase_rad: Array) -> Array:
@@ -27,11 +28,12 @@ def energy(values: Array) -> float:
 class Planes:
     """Far-field arrays are in the transform's own order, and in units in which each frame holds the pupil's energy.
 
-    With `noise_floor`, the camera's dark noise counts as incoherent light in both model and data. Otherwise the
-    square root turns the positive half of that noise into a false halo.
+    The square root turns the positive half of the camera's dark noise into a false halo. `dark_noise` says what to do:
+    "keep" it, as the paper does; "cut" the frames one standard deviation above their background; or "model" it as
+    incoherent light in both model and data. A camera that is declared to have no read noise needs nothing.
     """
 
-    def __init__(self, problem: Problem, noise_floor: bool = False) -> None:
+    def __init__(self, problem: Problem, dark_noise: Literal["keep", "cut", "model"]) -> None:
         bench, self.measurement = problem.bench, problem.measurement
         grid, measurement = bench.grid, self.measurement
         self.inside = bench.inside()
@@ -58,10 +60,13 @@ class Planes:
         self.known = None if self.known_count == known.size else known.astype(np.float32)
         self.complete = self.transform.complete and self.known is None
         signal = self._from_crop(measurement.signal_adu).astype(np.float32, copy=False)
+        noise_adu = 0.0 if bench.setup.camera.read_noise_e == 0 else measurement.dark_noise_adu
+        if dark_noise == "cut":
+            signal -= noise_adu
         if self.known is not None:
             signal *= self.known
         self.floor: Array | None = None
-        floor_adu = measurement.dark_noise_adu**2 * measurement.gain_e_per_adu if noise_floor else 0.0
+        floor_adu = noise_adu**2 * measurement.gain_e_per_adu if dark_noise == "model" else 0.0
         np.maximum(signal, -floor_adu, out=signal)
         self.energy = energy(self.amplitude)
         light_adu = np.maximum(signal.sum((1, 2), keepdims=True), max(floor_adu, TINY))
