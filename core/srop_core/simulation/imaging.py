@@ -46,7 +46,7 @@ class Imager:
         optics, sampling, radius_px = bench.setup.optics, bench.geometry.sampling, spot_radius_px(bench.setup)
         self._colours = colours(optics.wavelength_nm, optics.bandwidth_nm, radius_px).tolist()
         # Gauss-Legendre points integrate over a pixel far better than as many evenly spaced ones.
-        nodes, weights = np.polynomial.legendre.leggauss(1 if factor == 1 else max(2, math.ceil(7 / sampling)))
+        nodes, weights = np.polynomial.legendre.leggauss(1 if factor == 1 else max(2, math.ceil(4 / sampling)))
         self._points = len(nodes)
 
         # A sampled pupil's image repeats. One period of it is light, and the rest of a large frame stays dark.

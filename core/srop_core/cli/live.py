@@ -1,0 +1,121 @@
+"""`srop live`: follows a source, with one line for each solved frame."""
+
+import argparse
+import math
+import sys
+from time import monotonic
+
+from srop_core.cli import common
+from srop_core.cli.simulate import BENCH
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.setup_file import load_setup
+from srop_core.io.text import one_line, strict_json
+from srop_core.live.conditions import LIVE_METHOD, with_method
+from srop_core.live.log import TrendLog
+from srop_core.live.loop import MOST_AVERAGED, LiveLoop
+from srop_core.live.reading import QUANTITIES, Reading, parse_limit
+from srop_core.settings import Setup
+from srop_core.sources.choose import FORMS, source_named
+from srop_core.sources.contract import Controls, Region
+
+REPEAT_S = 10.0
+_PRINTED = ("rms", "strehl", "focus", "coma", "astigmatism")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = f"The method is {LIVE_METHOD} unless --method names another. Only the simulator needs no --setup."
+    add = parser.add_argument
+    add("--source", required=True, help=FORMS)
+    add("--count", metavar="N", type=int, help="stop after this many results (default: at Ctrl-C)")
+    add("--average", metavar="N", type=int, default=1, help="frames to average for each result")
+    add("--limit", metavar="NAME=VALUE", action="append", default=[], help="pass or fail, as in coma=0.1; may repeat")
+    add("--log", metavar="FILE.csv", help="write each result as it comes; an earlier log is continued")
+    add("--json", action="store_true", help="print one line of JSON for each result")
+    add = parser.add_argument_group("camera").add_argument
+    add("--exposure-ms", metavar="MS", type=float, help="the exposure time")
+    add("--gain", metavar="GAIN", type=float, help="in the camera's own unit, which is mostly dB")
+    add("--region", metavar="TOP,LEFT,HEIGHT,WIDTH", type=_region, help="the region of interest, in pixels")
+    common.add_setup_options(parser, required=False)
+    common.add_choice_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    for flag, low, high in (
+        ("count", 1, 1e15),
+        ("average", 1, MOST_AVERAGED),
+        ("exposure_ms", 1e-3, 1e6),
+        ("gain", -100, 1e5),
+    ):
+        if (value := getattr(args, flag)) is not None and not low <= value <= high:
+            raise InputError(f"--{flag.replace('_', '-')} is {value:g}: give a number from {low:g} to {high:g}.")
+    limits, source = dict(map(parse_limit, args.limit)), source_named(args.source, common.choice_from(args))
+    setup, messages = _setup(args), _Messages()
+    loop = LiveLoop(source, setup, load_calibration(setup), tell=messages.tell)
+    loop.averaged = args.average
+    try:
+        loop.open(Controls(args.exposure_ms, args.gain, args.region))
+        loop.set_log(TrendLog(args.log, source) if args.log else None)
+        solved = 0
+        while solved < (args.count or math.inf):
+            messages.follow(loop)
+            if reading := loop.step():
+                passed = reading.passed(limits)
+                line = strict_json(reading.to_dict() | {"passed": passed}) if args.json else _text(reading, passed)
+                print(line, flush=True)
+                solved += 1
+    finally:
+        loop.close()
+    return 0
+
+
+def _setup(args: argparse.Namespace) -> Setup:
+    """A setup file's method is that of single frames, so it does not count here."""
+    base = load_setup(args.setup) if args.setup else BENCH if args.source.startswith("simulator") else None
+    options = argparse.Namespace(**vars(args) | {"setup": None})
+    return common.setup_from(options, base and with_method(base, args.method or LIVE_METHOD))
+
+
+class _Messages:
+    """Says each thing once on standard error, and not again for a while."""
+
+    def __init__(self) -> None:
+        self._said_s: dict[str, float] = {}
+        self._lasting: dict[str, str] = {}
+
+    def tell(self, text: str) -> None:
+        self._said_s = {said: at_s for said, at_s in self._said_s.items() if monotonic() - at_s < REPEAT_S}
+        if text not in self._said_s:
+            self._said_s[text] = monotonic()
+            print(f"srop: {one_line(text)}", file=sys.stderr, flush=True)
+
+    def follow(self, loop: LiveLoop) -> None:
+        """The state at each change; the lesser news once, when it begins."""
+        if loop.status.text != self._lasting.get("status"):
+            self._said_s.pop(loop.status.text, None)
+        news = {"status": loop.status.text}
+        if loop.skipping:
+            news["rate"] = "The source is faster than the solver, so only its newest frame is used."
+        if loop.reading and loop.status.state == "tracking":
+            news |= {reason.code: reason.text for reason in loop.reading.result.reasons if reason.level != "good"}
+            if loop.reading.exposure.saturated_px:
+                news["exposure"] = loop.reading.exposure.advice
+        for key, text in news.items():
+            if key not in self._lasting or (key == "status" and text != self._lasting[key]):
+                self.tell(text)
+        self._lasting = news
+
+
+def _text(reading: Reading, passed: dict[str, bool]) -> str:
+    parts = [f"{reading.number:5d}", reading.time.strftime("%H:%M:%S"), f"{reading.result.verdict:<8}"]
+    for name in dict.fromkeys([*_PRINTED, *passed]):
+        quantity, outcome = QUANTITIES[name], {True: " PASS", False: " FAIL", None: ""}[passed.get(name)]
+        parts.append(f"{name} {quantity.of(reading.figures):6.3f} {quantity.unit}".rstrip() + outcome)
+    return "  ".join([*parts, f"{reading.frames_per_second:4.1f}/s", one_line(reading.name)]).rstrip()
+
+
+def _region(text: str) -> Region:
+    parts = text.split(",")
+    if len(parts) != 4 or not all(part.strip().isdecimal() for part in parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not four whole numbers such as 400,600,256,256")
+    return Region(*map(int, parts))

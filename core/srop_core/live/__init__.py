@@ -1,0 +1,1 @@
+"""Following a source frame by frame, with no window."""

@@ -1,0 +1,115 @@
+"""The setup that fits a live frame, given what has been captured and changed since the start."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.optics import geometry
+from srop_core.optics.pupil import Bench
+from srop_core.result import Result
+from srop_core.settings import Calibration, Setup
+from srop_core.sources.contract import Controls, Frame, Region
+
+LIVE_METHOD = "zernike"
+
+
+@dataclass(frozen=True, eq=False)
+class Dark:
+    """The mean of frames with the beam blocked. It holds only for the settings that it was taken with."""
+
+    mean_adu: Array
+    controls: Controls
+
+
+@dataclass
+class Captures:
+    """What the user has captured. It may outlive a loop, and any thread may replace its fields."""
+
+    dark: Dark | None = None
+    reference: Result | None = None
+
+
+class Conditions(NamedTuple):
+    """All but the setup that decides how a frame is solved. A change starts the tracker afresh."""
+
+    averaged: int
+    gain_changed: bool
+    region: Region | None
+    dark: Dark | None
+    reference: Result | None
+
+    def applied(self, setup: Setup, calibration: Calibration) -> tuple[Setup, Calibration]:
+        camera, changes = setup.camera, {}
+        if self.gain_changed:
+            camera = replace(camera, gain_e_per_adu=None, read_noise_e=None, background_adu=None)
+        # The mean of N frames has the noise of one frame with N times the electrons.
+        if camera.gain_e_per_adu:
+            changes["gain_e_per_adu"] = camera.gain_e_per_adu * self.averaged
+        if camera.read_noise_e:
+            changes["read_noise_e"] = camera.read_noise_e * self.averaged**0.5
+        if region := self.region:
+            camera = replace(camera, axis_px=_moved(camera.axis_px, region), spot_px=_moved(camera.spot_px, region))
+            dark_adu, flat_adu = _cut(calibration.dark_adu, region), _cut(calibration.flat_adu, region)
+            calibration = replace(calibration, dark_adu=dark_adu, flat_adu=flat_adu)
+        if self.dark:
+            camera = replace(camera, dark_file=None, background_adu=None)
+            calibration = replace(calibration, dark_adu=self.dark.mean_adu)
+        if self.reference:
+            setup = setup.changed(analysis={"reference_file": None})
+            calibration = replace(calibration, reference_rad=self.reference.absolute_rad)
+        return replace(setup, camera=camera).changed(camera=changes), calibration
+
+
+def with_method(setup: Setup, method: str) -> Setup:
+    """The setup for another method, without the inputs whose meaning belongs to the one before."""
+    if method == setup.solver.method:
+        return setup
+    inputs = {"sparsity": None, "max_iterations": None, "tolerance_rad": None, "free_amplitude": False}
+    return setup.changed(solver={"method": method, **inputs})
+
+
+def check(setup: Setup, calibration: Calibration) -> None:
+    """Raises InputError if no frame could be solved with this setup."""
+    geometry.warnings(setup)
+    bench = Bench(setup, calibration)
+    bench.amplitude(bench.grid, grey=False)
+
+
+class Average:
+    """Gathers frames of one size."""
+
+    def __init__(self) -> None:
+        self.frames: int = 0
+        self.skipped = 0
+        self._sum = self._peak = np.zeros(0)
+
+    def add(self, frame: Frame) -> None:
+        counts = frame.counts_adu
+        if self.frames and counts.shape == self._sum.shape:
+            self._sum, self._peak = np.add(self._sum, counts, dtype=np.float32), np.maximum(self._peak, counts)
+            self.frames, self.skipped = self.frames + 1, self.skipped + frame.skipped
+        else:
+            self._sum = self._peak = counts
+            self.frames, self.skipped = 1, frame.skipped
+
+    def mean_adu(self) -> Array:
+        """A pixel that clipped in any frame stays at the clipping level, so that it is still masked."""
+        if self.frames == 1:
+            return self._sum
+        mean, top = self._sum / np.float32(self.frames), self._peak.max()
+        if np.count_nonzero(clipped := self._peak == top) >= 3:
+            mean[clipped] = top
+        return mean
+
+
+def _moved(point_px: tuple[float, float] | None, region: Region) -> tuple[float, float] | None:
+    if point_px is None:
+        return None
+    row, column = point_px[0] - region.top, point_px[1] - region.left
+    return (row, column) if 0 <= row < region.rows and 0 <= column < region.columns else None
+
+
+def _cut(image: Array | None, region: Region) -> Array | None:
+    return image if image is None or image.shape == (region.rows, region.columns) else region.of(image)

@@ -1,0 +1,80 @@
+"""The trend as a CSV file that is written as it happens."""
+
+import csv
+import io
+from contextlib import suppress
+from pathlib import Path
+
+from srop_core.errors import InputError
+from srop_core.io.text import cell
+from srop_core.live.reading import LAST_NOLL, Reading
+from srop_core.sources.contract import Source
+
+COLUMNS = (
+    *("time", "frame", "verdict", "rms_rad", "pv_rad", "strehl"),
+    *(f"z{noll}_rad" for noll in range(2, LAST_NOLL + 1)),
+    *(
+        "wavelength_nm",
+        "method",
+        "reference_subtracted",
+        "averaged",
+        "peak_fraction",
+        "saturated_px",
+        "reasons",
+        "file",
+    ),
+)
+
+
+class TrendLog:
+    """Each line goes to the system in one write. An earlier log is continued; any other file is left alone."""
+
+    def __init__(self, path: str | Path, source: Source | None = None) -> None:
+        self.path, self.failed, header = Path(path), False, _line(COLUMNS)
+        if source and source.watches(self.path):
+            raise InputError(f"The log {self.path} would be taken for a frame: put it outside the watched folder.")
+        try:
+            self._file = self.path.open("a+b", buffering=0)
+        except OSError as error:
+            raise self._unwritable(error) from None
+        self._file.seek(0)
+        start = self._file.read(len(header))
+        if start not in (b"", header):
+            self.close()
+            raise InputError(f"{self.path} is there already and is not a trend log: give another name.")
+        if start:
+            self._file.seek(-1, io.SEEK_END)
+        self._write(header if not start else b"" if self._file.read(1) == b"\n" else b"\r\n")  # a crash cut a line
+
+    def add(self, reading: Reading) -> None:
+        result, exposure = reading.result, reading.exposure
+        figures = (result.rms_rad, result.pv_rad, result.strehl, *(term.rad for term in result.zernike[1:LAST_NOLL]))
+        row = (
+            *(reading.time.isoformat(timespec="milliseconds"), reading.number, result.verdict),
+            *(f"{figure:.5f}" for figure in figures),
+            *(result.setup.optics.wavelength_nm, result.method, int(result.reference_subtracted), reading.averaged),
+            *(f"{exposure.peak_fraction:.3f}", exposure.saturated_px),
+            *(" ".join(reason.code for reason in result.reasons), cell(reading.name)),
+        )
+        self._write(_line(row))
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+    def _write(self, line: bytes) -> None:
+        try:
+            self._file.write(line)
+        except OSError as error:
+            self.failed = True
+            self.close()
+            raise self._unwritable(error) from None
+
+    def _unwritable(self, error: OSError) -> InputError:
+        return InputError(f"The log {self.path} cannot be written ({error.strerror}): choose another place for it.")
+
+
+def _line(row: tuple[object, ...]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerow(row)
+    return text.getvalue().encode(errors="replace")

@@ -1,0 +1,280 @@
+"""The live loop. It asks the source for its newest frame only when it is ready to solve one, so nothing queues."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from threading import Event
+from time import monotonic
+from typing import Literal, NamedTuple
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.frames.exposure import Exposure
+from srop_core.live.conditions import Average, Captures, Conditions, Dark, check
+from srop_core.live.log import TrendLog
+from srop_core.live.lookout import Lookout
+from srop_core.live.reading import Reading
+from srop_core.live.trend import Trend
+from srop_core.settings import Calibration, Setup
+from srop_core.sources.contract import Controls, FailedFrame, Frame, Source
+from srop_core.tracking import Tracker
+
+READ_S = 0.1
+REOPEN_S = 0.5
+SILENCE_S = 3.0
+DARK_FRAMES = 8
+MOST_AVERAGED = 1000
+NO_SPOT = "The frame shows no spot: unblock the beam, or expose for longer. Tracking resumes by itself."
+log = logging.getLogger("srop")
+
+
+class Status(NamedTuple):
+    """`lost`: the source is gone. `unsolved`: frames come, but give no result. `refused`: the setup is impossible."""
+
+    state: Literal["opening", "waiting", "tracking", "dark", "unsolved", "lost", "refused", "stopped"]
+    text: str
+
+
+class Shot(NamedTuple):
+    """The newest frame, solved or not, with all that is needed to solve it."""
+
+    counts_adu: Array
+    exposure: Exposure
+    setup: Setup
+    calibration: Calibration
+
+
+class LiveLoop:
+    """One thread calls `open`, `step` and `close`. Any other may read the attributes and call the rest.
+
+    `tell` gets a sentence for each event that does not last, such as a failed frame. It is called on the loop's thread.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        setup: Setup,
+        calibration: Calibration | None = None,
+        *,
+        captures: Captures | None = None,
+        trend: Trend | None = None,
+        tell: Callable[[str], object] = log.info,
+    ) -> None:
+        self.source, self.captures, self.trend, self._tell = source, captures or Captures(), trend, tell
+        self.status = Status("opening", f"Opening {source.name[0].lower()}{source.name[1:]}…")
+        self.shot: Shot | None = None
+        self.reading: Reading | None = None
+        self.log: TrendLog | None = None
+        self.averaged = 1
+        self.wants_dark = False
+        self.stopping = Event()
+        self._wanted = self._given = (setup, calibration or Calibration())
+        self._suited: tuple[Setup, Calibration] | None = None
+        self._requests: deque[Callable[[], object]] = deque()
+        self._requested, self._first_gain, self._is_open = Controls(), source.controls.gain, False
+        self._conditions: Conditions | None = None
+        self._average, self._dark = Average(), Average()
+        self._solved_s: deque[float] = deque(maxlen=30)
+        self._heard_s, self._skipped_s = monotonic(), -SILENCE_S
+
+    @property
+    def skipping(self) -> bool:
+        """Whether the source has lately been faster than the solver."""
+        return monotonic() - self._skipped_s < SILENCE_S
+
+    def set_setup(self, setup: Setup, calibration: Calibration | None = None) -> None:
+        """Interrupts the solve in progress."""
+        self._wanted = (setup, calibration or Calibration())
+
+    def adjust(self, request: Controls) -> None:
+        """Change the camera's settings before its next frame, or as soon as it is back."""
+        self._requests.append(lambda: self._adjust(request))
+
+    def set_log(self, trend_log: TrendLog | None) -> None:
+        """Log to this from the next frame on. The loop closes it when it is replaced, or at the end."""
+        self._requests.append(lambda: self._replace_log(trend_log))
+
+    def open(self, request: Controls | None = None) -> None:
+        """Raises InputError for a source or a setup that cannot be used. Later faults only show in `status`."""
+        self._take_setup()
+        self._requested = request or self._requested
+        self._connect()
+        self._first_gain = self.source.controls.gain
+
+    def close(self) -> None:
+        self._disconnect()
+        self._serve()
+        self._replace_log(None)
+        self.status = Status("stopped", "Stopped.")
+
+    def step(self) -> Reading | None:
+        """Wait briefly for a frame, and solve it. No fault of the source, the frame or the solver is raised."""
+        self._serve()
+        if self._wanted is not self._given:
+            try:
+                self._take_setup()
+            except InputError as error:
+                self.status = Status("refused", str(error))
+        if self._suited is None:
+            self.stopping.wait(READ_S)
+            return None
+        try:
+            frame = self._next_frame()
+            return self._use(frame, *self._suited) if frame else None
+        except InputError as error:
+            self.status = Status("unsolved", str(error))
+        except Exception as error:
+            text = f"A frame failed inside SROP ({type(error).__name__}: {str(error)[:200]}); trying the next one."
+            if self.status.text != text:
+                log.exception("A live frame failed")
+            self.status = Status("unsolved", text)
+            self.stopping.wait(READ_S)
+        return None
+
+    def _serve(self) -> None:
+        while self._requests:
+            self._requests.popleft()()
+
+    def _take_setup(self) -> None:
+        self._given, self._suited, self._conditions = self._wanted, None, None
+        suited = self.source.suited(*self._given)
+        check(*suited)
+        self._suited = suited
+
+    def _replace_log(self, trend_log: TrendLog | None) -> None:
+        if self.log:
+            self.log.close()
+        self.log = trend_log
+
+    def _connect(self) -> None:
+        try:
+            self.source.open()
+            if self._requested != Controls():
+                self.source.adjust(self._requested)
+        except BaseException:
+            self.source.close()
+            raise
+        self._is_open, self._heard_s = True, monotonic()
+        self.status = Status("waiting", f"{self.source.name} is open: waiting for a frame.")
+
+    def _disconnect(self) -> None:
+        self._is_open, self._average = False, Average()
+        self.source.close()
+
+    def _adjust(self, request: Controls) -> None:
+        try:
+            if self._is_open:
+                self.source.adjust(request)
+            self._requested = self._requested.updated(request)
+        except InputError as error:
+            self._tell(str(error))
+        self._average, self._dark = Average(), Average()
+
+    def _next_frame(self) -> Frame | None:
+        try:
+            if not self._is_open:
+                if self.stopping.wait(REOPEN_S):
+                    return None
+                self._connect()
+            frame = self.source.read(READ_S)
+        except FailedFrame as error:
+            self._tell(str(error))
+            return None
+        except (InputError, OSError) as error:
+            self._disconnect()
+            self.status = Status("lost", f"{error} Tracking resumes when it is back.")
+            return None
+        if frame:
+            self._heard_s = monotonic()
+            self._skipped_s = self._heard_s if frame.skipped else self._skipped_s
+        elif self.status.state in ("tracking", "refused") and monotonic() - self._heard_s > SILENCE_S:
+            self.status = Status("waiting", f"{self.source.name} has no new frame: waiting for one.")
+        return frame
+
+    def _use(self, frame: Frame, setup: Setup, calibration: Calibration) -> Reading | None:
+        controls, averaged = self.source.controls, self.averaged
+        self._drop_outdated(frame, setup)
+        captured = self.captures.dark, self.captures.reference
+        conditions = Conditions(averaged, controls.gain != self._first_gain, controls.region, *captured)
+        if conditions != self._conditions:
+            if self.trend and (self._conditions is None or conditions.reference is not self._conditions.reference):
+                self.trend.best = None  # earlier figures meant something else
+            self._applied = conditions.applied(setup, calibration)
+            self._tracker, self._conditions, self._average = Tracker(*self._applied), conditions, Average()
+            self._lookout = Lookout(self._applied[0], self.source.full_scale_adu)
+        meter, lit = self._lookout.look(frame.counts_adu)
+        if self.wants_dark or not lit:
+            self.shot, self._average = Shot(frame.counts_adu, meter, *self._applied), Average()
+            if self.wants_dark:
+                self._gather_dark(frame, lit)
+            else:
+                self.status = Status("unsolved", NO_SPOT)
+            return None
+
+        self._dark = Average()
+        self._average.add(frame)
+        if self._average.frames < averaged:
+            if self.status.state != "tracking":
+                self.status = Status("waiting", f"Gathering {averaged} frames to average.")
+            return None
+        average, self._average = self._average, Average()
+        self.shot = shot = Shot(average.mean_adu(), meter, *self._applied)
+        result = self._tracker.update(shot.counts_adu, self._interrupted)
+        if self._interrupted():
+            return None
+        now_s = self._heard_s = monotonic()
+        if self.status.state != "tracking":  # the rate is of tracking, not of the pause before it
+            self._solved_s = deque(list(self._solved_s)[-1:], 30)
+        self._solved_s.append(now_s)
+        reading = Reading(
+            number=self.reading.number + 1 if self.reading else 0,
+            time=datetime.now().astimezone() - timedelta(seconds=now_s - frame.taken_s),
+            name=frame.name,
+            result=result,
+            exposure=meter,
+            averaged=averaged,
+            skipped=average.skipped,
+            frames_per_second=(len(self._solved_s) - 1) / max(now_s - self._solved_s[0], 1e-3),
+            taken_s=frame.taken_s,
+            solved_s=now_s,
+        )
+        self._publish(reading)
+        return reading
+
+    def _interrupted(self) -> bool:
+        return self._wanted is not self._given or self.stopping.is_set()
+
+    def _publish(self, reading: Reading) -> None:
+        self._lookout.follow(reading.result)
+        if self.trend:
+            self.trend.add(reading)
+        self.reading, self.status = reading, Status("tracking", "Tracking.")
+        try:
+            if self.log:
+                self.log.add(reading)
+        except InputError as error:
+            self.log = None
+            self._tell(f"{error} Tracking goes on without it.")
+
+    def _drop_outdated(self, frame: Frame, setup: Setup) -> None:
+        dark, reference = self.captures.dark, self.captures.reference
+        if dark and (dark.controls != self.source.controls or dark.mean_adu.shape != frame.counts_adu.shape):
+            self.captures.dark = None
+            self._tell("The dark frame was dropped, because the camera's settings changed: capture it again.")
+        if reference and (reference.setup.optics, reference.setup.pupil) != (setup.optics, setup.pupil):
+            self.captures.reference = None
+            self._tell("The reference was dropped, because the optics or the aperture changed: set it again.")
+
+    def _gather_dark(self, frame: Frame, lit: bool) -> None:
+        if lit:
+            self._dark = Average()
+            self.status = Status("dark", "Block the beam: the dark frame is taken as soon as the spot is gone.")
+            return
+        self._dark.add(frame)
+        wanted = max(DARK_FRAMES, self.averaged)
+        self.status = Status("dark", f"Keep the beam blocked: dark frame {self._dark.frames} of {wanted}.")
+        if self._dark.frames >= wanted:
+            self.captures.dark = Dark(self._dark.mean_adu(), self.source.controls)
+            self.wants_dark, self._dark = False, Average()
+            self._tell("The dark frame is captured: unblock the beam.")

@@ -1,0 +1,158 @@
+"""A folder into which any camera's software saves frames."""
+
+import heapq
+import zlib
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from fnmatch import fnmatch
+from os import SEEK_END
+from pathlib import Path
+from time import monotonic, sleep, time
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.images import ENDINGS, Choice, open_frames
+from srop_core.sources.changes import Changes, Stamp
+from srop_core.sources.contract import FailedFrame, Frame, Source
+
+POLL_S = 0.008  # a file must also stay unchanged for this long
+PATIENCE_S = 2.0  # the wait for a file that looks unfinished
+RETRY_S = 0.1
+TRIED_FILES = 4
+TEXT_ENDINGS = (".csv", ".txt", ".tsv", ".dat", ".asc", ".xls")
+
+
+@dataclass
+class _Candidate:
+    stamp: Stamp
+    since_s: float  # when it was first seen in this state
+    due_s: float
+    old: bool = False  # it was there at the start
+
+
+class WatchedFolder(Source):
+    """Delivers the newest whole file, once. `place` is a folder, or a folder and a pattern such as `DIR/psf*.tif`."""
+
+    def __init__(self, place: str | Path, choice: Choice | None = None) -> None:
+        self._choice = choice or Choice()
+        self.folder, self._pattern = Path(place).expanduser(), "*"
+        if not self.folder.is_dir() and any(mark in self.folder.name for mark in "*?"):
+            self.folder, self._pattern = self.folder.parent, self.folder.name
+        self.name = f"The folder {self.folder}"
+        # What was seen outlives `close`, so a folder that comes back brings no old frames with it.
+        self._changes, self._started = Changes(self.folder, self._wanted), False
+        self._waiting: dict[str, _Candidate] = {}
+        self._delivered: deque[Stamp] = deque(maxlen=64)
+        self._last_name, self._last_sum, self._last = "", 0, np.zeros((0, 0))
+        self._last_ended_a_line = True
+
+    def watches(self, path: Path) -> bool:
+        return path.resolve().parent == self.folder.resolve() and self._wanted(path.name)
+
+    def open(self) -> None:
+        self._look()
+
+    def close(self) -> None:
+        """No file is held open between reads."""
+
+    def read(self, timeout_s: float) -> Frame | None:
+        deadline_s = monotonic() + timeout_s
+        while True:
+            self._look()
+            for name in self._newest_waiting():
+                if frame := self._try(name):
+                    return frame
+            if monotonic() >= deadline_s:
+                return None
+            sleep(POLL_S)
+
+    def _wanted(self, name: str) -> bool:
+        name = name.lower()
+        return name.endswith(ENDINGS) and name[0] not in ".~" and fnmatch(name, self._pattern.lower())
+
+    def _order(self, name: str) -> tuple[int, int, str]:
+        return self._waiting[name].stamp.modified_ns, len(name), name  # "frame 10" follows "frame 9"
+
+    def _newest_waiting(self) -> list[str]:
+        return heapq.nlargest(TRIED_FILES, self._waiting, key=self._order)
+
+    def _look(self) -> None:
+        try:
+            added, rewritten, renamed = self._changes.poll()
+        except OSError as error:
+            raise InputError(f"{self.name} cannot be read ({error.strerror}): check its name and its drive.") from None
+        stamps, now_s = self._changes.stamps, monotonic()
+        self._waiting = {renamed.get(name, name): candidate for name, candidate in self._waiting.items()}
+        # The sweep of old files is slow, and may find a rewrite only after newer frames have come.
+        latest_ns = self._delivered[-1].modified_ns if self._delivered else 0
+        added += [name for name in rewritten if name == self._last_name or stamps[name].modified_ns >= latest_ns]
+        for name in added:
+            self._waiting[name] = _Candidate(stamps[name], now_s, now_s + POLL_S, old=not self._started)
+        if not self._started:
+            self._waiting, self._started = {name: self._waiting[name] for name in self._newest_waiting()}, True
+
+    def _try(self, name: str) -> Frame | None:
+        candidate, now_s = self._waiting[name], monotonic()
+        if now_s < candidate.due_s or not self._unchanged(name):
+            return None
+        age_s = max(0, time() - candidate.stamp.modified_ns / 1e9) if candidate.old else 0
+        patient = now_s - candidate.since_s + age_s < PATIENCE_S
+        candidate.due_s = now_s + RETRY_S
+        try:
+            counts = self._load(name)
+        except InputError as error:
+            if not self._unchanged(name) or patient:
+                return None
+            del self._waiting[name]
+            raise FailedFrame(str(error)) from None
+        if (patient and self._looks_unfinished(name, counts)) or not self._unchanged(name):
+            return None
+
+        checksum, order, waiting = zlib.crc32(counts.data), self._order(name), len(self._waiting)
+        repeated = candidate.stamp in self._delivered or (name, checksum) == (self._last_name, self._last_sum)
+        self._delivered.append(candidate.stamp)
+        self._waiting = {other: held for other, held in self._waiting.items() if self._order(other) > order}
+        self._last_name, self._last_sum, self._last = name, checksum, counts
+        self._last_ended_a_line = not name.lower().endswith(TEXT_ENDINGS) or self._ends_a_line(name)
+        skipped = 0 if candidate.old else waiting - len(self._waiting) - 1
+        return None if repeated else Frame(counts, name, skipped, candidate.since_s - age_s)
+
+    def _unchanged(self, name: str) -> bool:
+        """If it has changed, its wait starts again."""
+        if (candidate := self._waiting.get(name)) is None:
+            return False
+        if (stamp := self._changes.stamp(name)) is None:
+            # A rename shows in the next listing, so keep its place for a while.
+            candidate.due_s = monotonic() + RETRY_S
+            if name not in self._changes.stamps:
+                del self._waiting[name]
+        elif stamp != candidate.stamp:
+            self._waiting[name] = _Candidate(stamp, monotonic(), monotonic() + POLL_S)
+        return stamp == candidate.stamp
+
+    def _load(self, name: str) -> Array:
+        with open_frames(self.folder / name, self._choice) as stack:
+            return stack.read([len(stack) - 1])[0]
+
+    def _ends_a_line(self, name: str) -> bool:
+        with suppress(OSError), (self.folder / name).open("rb") as file:
+            file.seek(-2, SEEK_END)
+            return b"\n" in file.read()
+        return False
+
+    def _looks_unfinished(self, name: str, counts: Array) -> bool:
+        """Whether a file that reads without error may yet be half written."""
+        # Text does not say how long it will be, so it has to look like the frame before.
+        alike = counts.shape == self._last.shape
+        if name.lower().endswith(TEXT_ENDINGS) and not (alike and self._ends_a_line(name) >= self._last_ended_a_line):
+            return True
+        if alike and name == self._last_name:  # overwritten in place: one end is new, and the other still old
+            top_old, bottom_old = (np.array_equal(counts[row, -64:], self._last[row, -64:]) for row in (0, -1))
+            if top_old != bottom_old and counts[0 if top_old else -1, -64:].std() > 0.3:
+                return True
+        # Made at full size and then filled: all zero, or zero at one end while the other has an offset.
+        ends = counts[0, -16:], counts[-1, -16:]
+        return not counts.any() or (any(map(np.all, ends)) and not all(map(np.any, ends)))

@@ -1,0 +1,111 @@
+"""Micro-Manager's cameras, through pymmcore-plus."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from time import monotonic, sleep
+from typing import Any
+
+import numpy as np
+
+from srop_core.errors import InputError
+from srop_core.sources.contract import Controls, Frame, Region, Source, extra, first_line
+
+BUFFER_MB = 128
+_GAIN = "Gain"
+
+
+class MicroManagerCamera(Source):
+    """The current camera of a Micro-Manager hardware configuration."""
+
+    def __init__(self, configuration: str | Path) -> None:
+        self._path = Path(configuration).expanduser()
+        self.name = f"The camera of {self._path.name}"
+        self.core: Any = None
+
+    def open(self) -> None:
+        try:
+            in_python = b"#py " in self._path.read_bytes()
+        except OSError as error:
+            raise InputError(
+                f"{self._path} cannot be read ({error.strerror}): give Micro-Manager's .cfg file."
+            ) from None
+        os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")  # or it makes Qt objects on this thread
+        module = "pymmcore_plus.experimental.unicore" if in_python else "pymmcore_plus"
+        library = extra(module, "pymmcore-plus", "micromanager")
+        with self._driver("cannot be opened", "close Micro-Manager, and install its adapters with mmcore install"):
+            self.core = library.UniMMCore() if in_python else library.CMMCorePlus()
+            self.core.loadSystemConfiguration(str(self._path))
+            if not self.core.getCameraDevice():
+                raise InputError(f"{self._path} names no camera: add one in Micro-Manager's configuration wizard.")
+            self.core.setCircularBufferMemoryFootprint(BUFFER_MB)
+            self.full_scale_adu = 2.0 ** self.core.getImageBitDepth() - 1
+        self.adjust(Controls())
+
+    def read(self, timeout_s: float) -> Frame | None:
+        deadline_s = monotonic() + timeout_s
+        with self._driver("stopped answering", "check its cable and power"):
+            while not (waiting := self.core.getRemainingImageCount()):
+                if not self.core.isSequenceRunning():
+                    raise InputError(f"{self.name} was unplugged or has stopped: check its cable and power.")
+                if monotonic() >= deadline_s:
+                    return None
+                sleep(0.002)
+            for _ in range(waiting):
+                image = self.core.popNextImage()
+        counts = np.array(image) if image.ndim == 2 else image[..., :3].mean(-1, dtype=np.float32)
+        return Frame(counts, skipped=waiting - 1)
+
+    def close(self) -> None:
+        core, self.core = self.core, None
+        if core is not None:
+            for release in (core.stopSequenceAcquisition, core.unloadAllDevices):
+                with suppress(Exception):  # a camera that is gone cannot be stopped
+                    release()
+
+    def adjust(self, request: Controls) -> None:
+        core = self.core
+        with self._driver("refused the setting", "try another value"):
+            camera = core.getCameraDevice()
+            has_gain = core.hasProperty(camera, _GAIN) and not core.isPropertyReadOnly(camera, _GAIN)
+            if core.isSequenceRunning():
+                core.stopSequenceAcquisition()
+            try:
+                if request.exposure_ms is not None:
+                    core.setExposure(request.exposure_ms)
+                if request.gain is not None and has_gain:
+                    self._set_gain(camera, request.gain)
+                if request.region is not None:
+                    core.clearROI()
+                    sensor = Region(0, 0, core.getImageHeight(), core.getImageWidth())
+                    if (region := request.region.within(sensor.rows, sensor.columns)) != sensor:
+                        core.setROI(region.left, region.top, region.columns, region.rows)
+            finally:
+                left, top, columns, rows = core.getROI()
+                gain = _number(core.getProperty(camera, _GAIN)) if has_gain else None
+                self.controls = Controls(core.getExposure(), gain, Region(top, left, rows, columns))
+                core.startContinuousSequenceAcquisition(0)
+
+    def _set_gain(self, camera: str, gain: float) -> None:
+        if self.core.hasPropertyLimits(camera, _GAIN):
+            low, high = self.core.getPropertyLowerLimit(camera, _GAIN), self.core.getPropertyUpperLimit(camera, _GAIN)
+            gain = min(max(gain, low), high)
+        self.core.setProperty(camera, _GAIN, int(gain) if gain == int(gain) else gain)
+
+    @contextmanager
+    def _driver(self, fault: str, cure: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:  # device adapters share no class of error
+            raise InputError(f"{self.name} {fault} ({first_line(error)}): {cure}.") from None
+
+
+def _number(value: Any) -> float | None:
+    """Some cameras name their gain modes, and those are left to the configuration file."""
+    try:
+        return float(value)
+    except ValueError:
+        return None

@@ -1,0 +1,132 @@
+"""All that is read from across the table."""
+
+from itertools import cycle
+from time import monotonic
+
+import numpy as np
+from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QVBoxLayout, QWidget
+
+from srop_core.live.loop import Shot
+from srop_core.live.reading import LAST_NOLL, QUANTITIES, Reading
+from srop_core.live.trend import Trend
+from srop_gui.live.choices import Choices, Units
+from srop_gui.live.meter import Meter, StatusLine
+from srop_gui.live.readout import Readout
+from srop_gui.live.target import TRAIL_POINTS, TRAIL_S, Target
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.plot_view import PlotView
+
+SPANS_S = {"30 s": 30, "2 min": 120, "10 min": 600}
+SLOW_S = 0.1  # the costlier views take turns, one at this interval
+
+
+class Board(QWidget):
+    def __init__(self, choices: Choices, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self._choices, self._units = choices, Units()
+        self.status, self.meter = StatusLine(), Meter()
+        self.readouts = [Readout(choices, place) for place in range(len(choices.readouts))]
+        self.targets = [Target("coma", ("x", "y")), Target("astigmatism", ("0°", "45°"))]
+        self.trend_view = PlotView("Trend", "The read-outs are plotted here against time.")
+        self.frame_view, self.map_view = ImageView("Frame", "No frame yet."), ImageView("Wavefront", "No map yet.")
+        self.trend_view.plot.legend.setOffset((2, 1))  # clear of the newest points
+        self.plotted, self.span = QComboBox(), QComboBox()
+        self.plotted.addItems(["Terms", "Strehl"])
+        self.plotted.setToolTip("<p>Plot the chosen read-outs, or the Strehl ratio. Typical: Terms.</p>")
+        self.span.addItems(SPANS_S)
+        self.span.setToolTip("<p>How far back the trend reaches. Typical: 30 s.</p>")
+        self._reading: Reading | None = None
+        self._shot: Shot | None = None
+        self._trend: Trend | None = None
+        self._stale, self._outdated, self._slow_s = False, True, 0.0
+        self._turns = cycle([self._draw_trend, self._draw_frame, self._draw_map])
+        self._drawn: dict[str, object] = {}
+
+        figures, plots, column = QHBoxLayout(), QGridLayout(), QVBoxLayout(self)
+        for readout in self.readouts:
+            figures.addWidget(readout, 1)
+            readout.edited.connect(lambda: self.set_units(self._units))
+        for chooser in self.plotted, self.span:
+            self.trend_view.header.addWidget(chooser)
+        for place, target in enumerate(self.targets):
+            plots.addWidget(target, 0, place, 2, 1)
+        plots.addWidget(self.trend_view, 0, 2, 1, 2)
+        plots.addWidget(self.frame_view, 1, 2)
+        plots.addWidget(self.map_view, 1, 3)
+        for place, stretch in enumerate((4, 4, 3, 3)):
+            plots.setColumnStretch(place, stretch)
+        plots.setRowStretch(0, 6)
+        plots.setRowStretch(1, 5)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(4)
+        column.addWidget(self.status, 6)
+        column.addLayout(figures, 31)
+        column.addLayout(plots, 58)
+        column.addWidget(self.meter, 5)
+
+    def set_units(self, units: Units) -> None:
+        self._units, self._outdated = units, True
+        self._drawn.clear()
+        for readout in self.readouts:
+            readout.set_units(units)
+
+    def refresh(self, reading: Reading | None, shot: Shot | None, trend: Trend | None, stale: bool) -> None:
+        """Cheap when nothing has changed."""
+        best = trend.best if trend else None
+        changed = self._outdated or reading is not self._reading or stale != self._stale
+        self._reading, self._shot, self._trend, self._stale, self._outdated = reading, shot, trend, stale, False
+        if changed or stale:
+            for readout in self.readouts:
+                readout.show_reading(reading, best, stale)
+        if changed:
+            trail = np.zeros((0, LAST_NOLL + 1))
+            if trend and reading:  # a slow source still leaves a few points
+                trail = trend.since(
+                    reading.solved_s - max(TRAIL_S, 5 / (reading.frames_per_second or 1)), TRAIL_POINTS
+                )[1]
+            for target in self.targets:
+                target.show_reading(reading, best, trail, self._choices.tolerances[target.name], self._units, stale)
+        if monotonic() - self._slow_s >= SLOW_S:
+            self._slow_s = monotonic()
+            self.meter.show_exposure(shot.exposure if shot else None)
+            next(self._turns)()
+
+    def _is_new(self, view: str, content: object) -> bool:
+        known, self._drawn[view] = self._drawn.get(view, self), content
+        return content is not known
+
+    def _draw_trend(self) -> None:
+        if not (self._trend and self._reading):
+            self.trend_view.show_curves([])
+            return
+        if self._stale and self._reading.age_s > max(SPANS_S.values()):
+            return
+        span_s, now_s, units = SPANS_S[self.span.currentText()], monotonic(), self._units
+        times_s, figures = self._trend.since(now_s - span_s, 200)
+        names = [name for name in dict.fromkeys(self._choices.readouts) if name != "strehl"]
+        quantities = [QUANTITIES[name] for name in (["strehl"] if self.plotted.currentIndex() or not names else names)]
+        self.trend_view.show_curves([(q.label, times_s - now_s, q.of(figures) * units.scale(q)) for q in quantities])
+        self.trend_view.plot.setXRange(-span_s, 0, padding=0.02)
+        self.trend_view.set_title(f"Trend, {units.of(quantities[0])}".rstrip(", "))
+
+    def _draw_frame(self) -> None:
+        shot, reading = self._shot, self._reading
+        if not self._is_new("frame", shot):
+            return
+        if shot is None:
+            self.frame_view.clear()
+        elif reading and not self._stale:
+            self.frame_view.show_frame(reading.result.measured_adu[0], reading.result.origin_px)
+        else:  # all of it, to help find the spot
+            self.frame_view.show_frame(shot.counts_adu)
+
+    def _draw_map(self) -> None:
+        reading, scale = self._reading, self._units.scale()
+        if not self._is_new("map", reading):
+            return
+        if reading is None or reading.result.verdict == "bad":
+            self.map_view.clear("Not trusted." if reading else None)
+        else:
+            result = reading.result
+            period = 2 * np.pi * scale if result.wrapped else None
+            self.map_view.show_map(result.phase_rad * scale, self._units.name, result.pitch_mm, period)

@@ -1,0 +1,101 @@
+"""The alignment view's parts, laid out, and their move to the full screen and back."""
+
+from collections.abc import Callable
+from functools import partial
+
+from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtGui import QCloseEvent, QKeySequence, QShortcut
+from PyQt6.QtWidgets import QFrame, QGridLayout, QScrollArea, QVBoxLayout, QWidget
+
+from srop_core.sources.bench import PracticeBench
+from srop_gui.live.bar import Bar
+from srop_gui.live.board import Board
+from srop_gui.live.camera_panel import CameraPanel
+from srop_gui.live.choices import Choices
+from srop_gui.live.knobs import Knobs
+
+
+class _Screen(QWidget):
+    closed = pyqtSignal()
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        self.closed.emit()
+
+
+class Page(QWidget):
+    """Fills `home`, except while it fills the screen."""
+
+    def __init__(self, choices: Choices, bench: PracticeBench, home: QWidget) -> None:
+        super().__init__(home)
+        self.bar, self.board, self.knobs, self.camera = Bar(choices), Board(choices), Knobs(bench), CameraPanel()
+        self._screen = _Screen(home, Qt.WindowType.Window)
+        self._screen.setWindowTitle("SROP: live alignment")
+        self._scroller = _scroller(self)  # on a very small screen, scrolling is better than clipping
+        self._home_layout, self._screen_layout = QVBoxLayout(home), QVBoxLayout(self._screen)
+        for layout in self._home_layout, self._screen_layout:
+            layout.setContentsMargins(0, 0, 0, 0)
+        self._home_layout.addWidget(self._scroller)
+
+        panels = QWidget()
+        column = QVBoxLayout(panels)
+        column.setContentsMargins(2, 0, 2, 0)
+        column.addWidget(self.knobs)
+        column.addWidget(self.camera)
+        column.addStretch()
+        self._side = _scroller(panels)
+        self._side.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self._side.setFixedWidth(max(panels.minimumSizeHint().width() + 18, 13 * self.fontMetrics().height()))
+        grid = QGridLayout(self)
+        grid.setContentsMargins(6, 4, 6, 4)
+        grid.setSpacing(4)
+        grid.addWidget(self.bar, 0, 0, 1, 2)
+        grid.addWidget(self.board, 1, 0)
+        grid.addWidget(self._side, 1, 1)
+        grid.setRowStretch(1, 1)
+
+        self.bar.full_screen.clicked.connect(lambda: self.set_full_screen(not self._screen.isVisible()))
+        self._screen.closed.connect(partial(self.set_full_screen, False))
+        QShortcut(QKeySequence("Esc"), self._screen).activated.connect(self._screen.close)
+        bar = self.bar
+        buttons = {"F5": bar.start, "F11": bar.full_screen, "D": bar.dark, "R": bar.reference, "I": bar.inspect}
+        for key, button in buttons.items():
+            _bind(key, self, button.click)
+        _bind("M", self.knobs, self.knobs.knock.click)
+        _bind("B", self.knobs, self.knobs.blocked.click)
+        for number, slider in enumerate(self.knobs.sliders.values(), 1):
+            _bind(str(number), self.knobs, partial(slider.setFocus, Qt.FocusReason.TabFocusReason))
+
+    def show_panels(self, source: str) -> None:
+        self.knobs.setVisible(source == "simulator")
+        self._side.setVisible(source != "folder")
+
+    def set_full_screen(self, full: bool) -> None:
+        if full == (self._scroller.parent() is self._screen):
+            return
+        focused = self.focusWidget()
+        (self._screen_layout if full else self._home_layout).addWidget(self._scroller)
+        self.bar.full_screen.setText("Leave full screen" if full else "Full screen")
+        if full:
+            if (home := self._screen.parentWidget()) and (screen := home.screen()):
+                self._screen.setGeometry(screen.geometry())
+            self._screen.showFullScreen()
+        else:
+            self._screen.hide()
+        self.activateWindow()
+        (focused or self.bar.full_screen).setFocus()
+
+
+def _scroller(content: QWidget) -> QScrollArea:
+    area = QScrollArea()
+    area.setWidget(content)
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+    return area
+
+
+def _bind(key: str, owner: QWidget, action: Callable[[], object]) -> None:
+    """The key works while `owner` shows, unless a text box wants it."""
+    shortcut = QShortcut(QKeySequence(key), owner)
+    shortcut.setAutoRepeat(False)
+    shortcut.activated.connect(action)

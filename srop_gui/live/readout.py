@@ -1,0 +1,116 @@
+"""One large figure with its pass or fail."""
+
+from functools import partial
+from typing import NamedTuple
+
+from PyQt6.QtCore import QRectF, QSize, pyqtSignal
+from PyQt6.QtGui import QColor, QPainter
+from PyQt6.QtWidgets import QGridLayout, QMenu, QToolButton, QWidget
+
+from srop_core.live.reading import QUANTITIES, Reading
+from srop_gui import theme
+from srop_gui.live.choices import Choices, Units, age_text
+from srop_gui.live.painting import RIGHT, Painted, band, write
+from srop_gui.widgets.messages import plain_label
+from srop_gui.widgets.number_box import NumberBox
+
+
+class Face(NamedTuple):
+    title: str
+    figure: str = "–"
+    outcome: str = ""
+    level: str = "muted"  # one of the theme's colours
+    best: str = ""
+
+
+class _Dial(Painted):
+    face = Face("")
+
+    def draw(self, painter: QPainter, box: QRectF, colours: theme.Colours) -> None:
+        face, colour = self.face, getattr(colours, self.face.level)
+        write(painter, band(box, 0, 0.18), face.title, colours.text)
+        write(painter, band(box, 0.16, 0.66), face.figure, colour, bold=True)
+        strip, passed = band(box, 0.66, 0.86), face.level == "good"
+        if passed:  # a filled bar shows from afar, also to the colour-blind
+            painter.fillRect(strip, QColor(colour))
+        write(painter, strip, face.outcome, colours.plot if passed else colour, bold=True)
+        write(painter, band(box, 0.87, 1), face.best, colours.muted)
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(90, 100)
+
+
+class Readout(QWidget):
+    """The read-out at one `place` of the choices."""
+
+    edited = pyqtSignal()
+
+    def __init__(self, choices: Choices, place: int, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self._choices, self._place, self._units = choices, place, Units()
+        self.dial, self.chooser, self._sign = _Dial(), QToolButton(), plain_label()
+        self.dial.setToolTip("<p>The newest result, its pass or fail, and its value at the lowest RMS so far.</p>")
+        self.chooser.setText("Show… ")
+        self.chooser.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
+        self.menu = QMenu(self.chooser)
+        for name, quantity in QUANTITIES.items():
+            self.menu.addAction(quantity.label, partial(self.choose, name))
+        self.chooser.setMenu(self.menu)
+        self.chooser.setAccessibleName(f"Read-out {place + 1}")
+        self.chooser.setToolTip(
+            "<p>What this read-out shows. A pair of terms shows its length, RMS. Typical: Coma.</p>"
+        )
+        self.tolerance = NumberBox(low=0, high=1e6, label="The tolerance")
+        self.tolerance.setFixedWidth(self.fontMetrics().horizontalAdvance("0.0000") + 6)
+        grid = QGridLayout(self)
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setSpacing(2)
+        grid.addWidget(self.dial, 0, 0, 1, 3)
+        for column, part in enumerate((self.chooser, self._sign, self.tolerance)):
+            grid.addWidget(part, 1, column)
+        grid.setColumnStretch(1, 1)
+        self._sign.setAlignment(RIGHT)
+        self.tolerance.changed.connect(self._tolerate)
+
+    @property
+    def name(self) -> str:
+        return self._choices.readouts[self._place]
+
+    def set_units(self, units: Units) -> None:
+        """Also shows the present tolerance."""
+        self._units, quantity = units, QUANTITIES[self.name]
+        scale = units.scale(quantity)
+        self._sign.setText("≤" if quantity.unit else "≥")
+        self.tolerance.set_value(float(f"{self._choices.tolerances[self.name] * scale:.3g}"))
+        unit = units.of(quantity) or "a ratio"
+        self.tolerance.setToolTip(f"<p>The limit for a pass ({unit}). Typical: {quantity.tolerance * scale:.2g}.</p>")
+
+    def show_reading(self, reading: Reading | None, best: Reading | None, stale: bool) -> None:
+        quantity, units = QUANTITIES[self.name], self._units
+        face = Face(f"{quantity.label}, {units.name}" if quantity.unit else quantity.label)
+        if best:
+            face = face._replace(best=f"best {units.written(float(quantity.of(best.figures)), quantity)}")
+        if reading and reading.result.verdict == "bad":
+            face = face._replace(outcome="not trusted")
+        elif reading:
+            value = float(quantity.of(reading.figures))
+            passed = quantity.passes(value, self._choices.tolerances[self.name])
+            level, word = ("good", "PASS") if passed else ("bad", "FAIL")
+            if passed and reading.result.verdict == "doubtful":
+                level, word = "doubtful", "PASS?"
+            outcome = f"{word}, {age_text(reading.age_s)}" if stale else f"{theme.LEVEL_MARKS[level]} {word}"
+            face = face._replace(
+                figure=units.written(value, quantity), outcome=outcome, level="muted" if stale else level
+            )
+        if face != self.dial.face:
+            self.dial.face = face
+            self.dial.setAccessibleName(f"{face.title}: {face.figure} {face.outcome}")
+            self.dial.update()
+
+    def choose(self, name: str) -> None:
+        self._choices.readouts[self._place] = name
+        self.edited.emit()
+
+    def _tolerate(self, shown: float) -> None:
+        self._choices.tolerances[self.name] = shown / self._units.scale(QUANTITIES[self.name])
+        self.edited.emit()

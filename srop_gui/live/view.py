@@ -1,0 +1,257 @@
+"""The alignment view: a live loop, its controls and its read-outs."""
+
+import math
+from dataclasses import replace
+from time import monotonic
+
+from PyQt6.QtCore import Qt, QTimer, pyqtSignal
+from PyQt6.QtWidgets import QFileDialog, QWidget
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.live.conditions import Captures, Dark, with_method
+from srop_core.live.log import TrendLog
+from srop_core.live.loop import LiveLoop, Shot
+from srop_core.live.reading import Reading
+from srop_core.settings import Calibration, Setup
+from srop_core.sources.bench import PracticeBench
+from srop_core.sources.choose import USUAL_MISALIGNMENT_RAD, source_named
+from srop_core.sources.contract import Controls, Region, Source
+from srop_gui.live.choices import Choices, Units
+from srop_gui.live.page import Page
+from srop_gui.live.runner import Runner
+from srop_gui.live.wording import INVITATION, status_of
+
+POLL_MS = 33
+NOTICE_S = 5.0
+_NO_CONTROLS = Controls()
+
+
+class LiveView(QWidget):
+    """Nothing is opened or searched for until the user presses Start."""
+
+    inspect_requested = pyqtSignal(object)  # the frame; `frame_setup` goes with it
+    dark_captured = pyqtSignal(object)  # (1, rows, columns): the mean of the frames
+    reference_set = pyqtSignal(object)  # the result
+
+    def __init__(self, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self.choices, self.bench, self.captures = Choices.recalled(), PracticeBench(), Captures()
+        self.bench.misalign(USUAL_MISALIGNMENT_RAD)
+        self.page = page = Page(self.choices, self.bench, self)
+        self.runner: Runner | None = None
+        self._earlier: Runner | None = None
+        self._given: tuple[Setup, Calibration] | None = None
+        self._sent: tuple[Setup, Calibration] | None = None
+        self._frozen: Shot | None = None
+        self._dark: Dark | None = None
+        self._log: TrendLog | None = None
+        self._notice = "", "note", -math.inf
+        self._timer = QTimer(self)
+        self._timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self._timer.setInterval(POLL_MS)
+        self._timer.timeout.connect(self._poll)
+
+        bar = page.bar
+        bar.start.clicked.connect(lambda: self.stop() if self.running else self.start())
+        bar.detail.returnPressed.connect(self.start)
+        bar.source_changed.connect(self._forget_source)
+        bar.changed.connect(self._apply_choices)
+        bar.dark.clicked.connect(self._toggle_dark)
+        bar.reference.clicked.connect(self._toggle_reference)
+        bar.inspect.clicked.connect(self._inspect)
+        bar.reset.clicked.connect(self._reset)
+        bar.log.clicked.connect(self._toggle_log)
+        page.knobs.misaligned.connect(self._reset)
+        page.camera.requested.connect(self._adjust)
+        page.camera.crop_requested.connect(self._crop)
+        self._apply_choices()
+        self._forget_source()
+
+    @property
+    def running(self) -> bool:
+        return bool(self.runner and self.runner.running)
+
+    def set_setup(self, setup: Setup, calibration: Calibration | None = None) -> None:
+        self._given = replace(setup, simulation=None), calibration or Calibration()
+        self._apply_choices()
+
+    def latest_frame(self) -> Array | None:
+        """The newest frame, solved or not; the mean, while frames are averaged. None unless the source is running."""
+        loop = self._loop
+        return loop.shot.counts_adu if loop and loop.shot and loop.status.state != "lost" else None
+
+    def frame_setup(self) -> tuple[Setup, Calibration]:
+        """What `auto` needs for the frame of the last `inspect_requested`."""
+        assert self._frozen
+        return with_method(self._frozen.setup, "auto"), self._frozen.calibration
+
+    def start(self, source: Source | None = None) -> None:
+        """Follow the chosen source, or the given one."""
+        self.stop()
+        try:
+            if self._sent is None:
+                raise InputError("The setup is not complete: enter the optics first.")
+            source = source or self._chosen_source()
+            self._log = self._log and TrendLog(self._log.path, source)
+        except InputError as error:
+            self._log = self._log if source is None else None
+            self._say(str(error), "bad")
+            return
+        self._notice = "", "note", -math.inf
+        self.runner = self._earlier = Runner(source, *self._sent, self.captures, self._earlier)
+        self.runner.loop.averaged = self.choices.averaged
+        self.runner.loop.set_log(self._log)
+        self.runner.start()
+        self.choices.save()
+        self._timer.start()
+        self._poll()
+
+    def stop(self) -> None:
+        if self.runner:
+            self.runner.stop()
+
+    def shutdown(self) -> None:
+        self._timer.stop()
+        self.page.set_full_screen(False)
+        if self._earlier:
+            self._earlier.stop(wait=True)
+        self.choices.save()
+
+    @property
+    def _loop(self) -> LiveLoop | None:
+        return self.runner.loop if self.runner and self.runner.running else None
+
+    def _chosen_source(self) -> Source:
+        kind = self.choices.source
+        detail = self.choices.details.get(kind, "").strip().strip('"')
+        if kind in ("folder", "micromanager") and not detail:
+            wanted = "folder to watch" if kind == "folder" else "configuration file"
+            raise InputError(f"The {wanted} is missing: type it beside the source, or press Browse.")
+        return self.bench if kind == "simulator" else source_named(f"{kind}:{detail}")
+
+    def _forget_source(self) -> None:
+        self.stop()
+        self.runner, self.captures = None, Captures()
+        self.page.show_panels(self.choices.source)
+        self._poll()
+
+    def _apply_choices(self) -> None:
+        wavelength_nm = self._given[0].optics.wavelength_nm if self._given else Units.wavelength_nm
+        self.page.board.set_units(Units(self.choices.unit, wavelength_nm))
+        if self._given:
+            setup, calibration = with_method(self._given[0], self.choices.method), self._given[1]
+            if not self._sent or setup != self._sent[0] or not _same_arrays(calibration, self._sent[1]):
+                self._sent = setup, calibration
+                if self._loop:
+                    self._loop.set_setup(setup, calibration)
+        if self._loop:
+            self._loop.averaged = self.choices.averaged
+        self._poll()
+
+    def _say(self, text: str, level: str = "note") -> None:
+        self._notice = text, level, monotonic() + NOTICE_S * (1 + (level == "bad"))
+        self._timer.start()
+        self._poll()
+
+    def _poll(self) -> None:
+        runner, bar = self.runner, self.page.bar
+        loop, running = runner.loop if runner else None, self.running
+        if runner and runner.notices:
+            self._notice = runner.notices.pop(), "note", monotonic() + NOTICE_S
+        if self.captures.dark is not self._dark:
+            self._dark = self.captures.dark
+            if self._dark:
+                self.dark_captured.emit(self._dark.mean_adu[None])
+        if self._log and self._log.failed:
+            self._log = None
+        if not self.page.isVisible() and self._timer.isActive():
+            return
+
+        reading = loop.reading if loop else None
+        stale = bool(loop and reading and (reading.stale or loop.status.state != "tracking"))
+        text, level, rate = status_of(loop, stale) if loop else (INVITATION, "note", "")
+        if monotonic() < self._notice[2] and not (running and loop and loop.status.state in ("lost", "refused")):
+            text, level = self._notice[:2]
+        self.page.board.status.say(text, level, rate)
+        self.page.board.refresh(reading, loop.shot if loop else None, runner.trend if runner else None, stale)
+        self.page.camera.show_controls(loop.source.controls if loop and running else _NO_CONTROLS)
+
+        capturing = bool(running and loop and loop.wants_dark)
+        bar.start.setText("Stop" if running else "Start")
+        bar.dark.setText("Cancel dark" if capturing else "Clear dark" if self._dark else "Capture dark")
+        bar.dark.setEnabled(running or bool(self._dark))
+        bar.reference.setText("Clear reference" if self.captures.reference else "Set as reference")
+        bar.reference.setEnabled(bool(reading or self.captures.reference))
+        bar.inspect.setEnabled(bool(loop and loop.shot))
+        bar.reset.setEnabled(bool(reading))
+        bar.log.setText("Stop logging" if self._log else "Log to CSV…")
+
+    def _toggle_dark(self) -> None:
+        if self.captures.dark:
+            self.captures.dark = None
+        elif self._loop:
+            self._loop.wants_dark = not self._loop.wants_dark
+
+    def _trusted_reading(self) -> Reading | None:
+        loop = self.runner.loop if self.runner else None
+        if loop and loop.reading and loop.reading.result.verdict != "bad" and loop.status.state != "unsolved":
+            return loop.reading
+        self._say("There is no trusted result to go by: get the spot tracked first.", "bad")
+        return None
+
+    def _toggle_reference(self) -> None:
+        if self.captures.reference:
+            self.captures.reference = None
+        elif reading := self._trusted_reading():
+            self.captures.reference = reading.result
+            self.reference_set.emit(reading.result)
+        else:
+            return
+        self._reset()
+
+    def _inspect(self) -> None:
+        if self.runner and (shot := self.runner.loop.shot):
+            self._frozen = shot
+            self.page.set_full_screen(False)
+            self.inspect_requested.emit(shot.counts_adu)
+
+    def _reset(self) -> None:
+        if self.runner:
+            self.runner.trend.clear()
+
+    def _adjust(self, request: Controls) -> None:
+        if self._loop:
+            self._loop.adjust(request)
+
+    def _crop(self) -> None:
+        if self._loop and (region := self._loop.source.controls.region) and (reading := self._trusted_reading()):
+            (top, left), (rows, columns) = reading.result.origin_px, reading.result.measured_adu.shape[1:]
+            margin = max(rows, columns) // 4  # turning a knob moves the spot
+            top, left = region.top + top - margin, region.left + left - margin
+            self._adjust(Controls(region=Region(top, left, rows + 2 * margin, columns + 2 * margin)))
+
+    def _toggle_log(self) -> None:
+        if self._log:
+            self._set_log(None)
+            return
+        keep = QFileDialog.Option.DontConfirmOverwrite  # nothing is ever overwritten
+        path, _ = QFileDialog.getSaveFileName(self.page, "Log the trend", "alignment.csv", "CSV (*.csv)", options=keep)
+        if path:
+            try:
+                self._set_log(TrendLog(path, self._loop.source if self._loop else None))
+                self._say(f"Each result is logged to {path}.")
+            except InputError as error:
+                self._say(str(error), "bad")
+
+    def _set_log(self, trend_log: TrendLog | None) -> None:
+        self._log = trend_log
+        if self._loop:
+            self._loop.set_log(trend_log)
+        elif trend_log:
+            trend_log.close()  # until the next start
+        self._poll()
+
+
+def _same_arrays(one: Calibration, other: Calibration) -> bool:
+    return all(array is getattr(other, key) for key, array in vars(one).items())
