@@ -1,1 +1,41 @@
-"""SROP: the phase in a pupil from defocused images of a point source."""
+"""SROP: the phase in a pupil from defocused images of a point source.
+
+These names are the public interface, and stay as they are; everything in the modules below is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from srop_core.errors import InputError
+from srop_core.version import __version__
+
+if TYPE_CHECKING:
+    from srop_core.api import export, read_frames, retrieve, simulate
+    from srop_core.io.setup_file import load_setup, save_setup
+    from srop_core.result import Result
+    from srop_core.settings import Setup
+
+__all__ = [
+    "InputError",
+    "Result",
+    "Setup",
+    "__version__",
+    "export",
+    "load_setup",
+    "read_frames",
+    "retrieve",
+    "save_setup",
+    "simulate",
+]
+_HOMES = {"Result": "result", "Setup": "settings", "load_setup": "io.setup_file", "save_setup": "io.setup_file"}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports at first use, so that importing the package costs nothing."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,7 +5,6 @@ import glob
 import sys
 import tomllib
 from collections.abc import Iterable, Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -100,9 +99,9 @@ def add_export_options(parser: argparse.ArgumentParser) -> None:
 
 def export_options_from(args: argparse.Namespace) -> ExportOptions:
     slm = dict(_assignment("--slm", entry, "radius_px=400") for entry in args.slm)
-    for key in slm.keys() - specs(Slm).keys():
-        raise InputError(f"--slm {key} is not known: did you mean {get_close_matches(key, specs(Slm), 1, 0)[0]}?")
-    return ExportOptions(unit=args.unit, wrapping=args.wrapping, ordering=args.ordering, note=args.note, slm=Slm(**slm))
+    return ExportOptions(
+        unit=args.unit, wrapping=args.wrapping, ordering=args.ordering, note=args.note, slm=Slm.of(slm)
+    )
 
 
 def check_outputs(outputs: Sequence[PathLike], inputs: Iterable[PathLike | None]) -> None:

@@ -13,6 +13,7 @@ from srop_core.io.atomic import PathLike, atomic_path
 from srop_core.io.images import Choice, open_frames
 from srop_core.io.text import reading
 from srop_core.io.writers.general import write_tiff
+from srop_core.optics.wrapping import unwrapped
 from srop_core.settings import Setup
 from srop_core.version import __version__
 
@@ -42,8 +43,6 @@ def load_phase_rad(path: PathLike, wavelength_nm: float, unwrap: bool = False) -
     phase = np.where(np.isfinite(values), values, np.nan) * scale
     rescale = not math.isclose(own_nm, wavelength_nm, rel_tol=1e-6)
     if about.get("wrapped") and (unwrap or rescale):
-        from srop_core.analysis.unwrap import unwrapped
-
         smooth = unwrapped(phase)
         if smooth is None and rescale:
             raise InputError(f"{path} is wrapped at {own_nm:g} nm and cannot be unwrapped: use that wavelength.")

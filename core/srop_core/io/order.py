@@ -24,7 +24,7 @@ def natural_order(paths: Iterable[Path]) -> list[Path]:
         (words, place)
         for _, words, numbers in split
         for place, number in enumerate(numbers)
-        if not number.startswith("-") or not words[place][-1:].isalnum() and (words[place] or place == 0)
+        if not number.startswith("-") or (not words[place][-1:].isalnum() and (words[place] or place == 0))
     }
 
     def key(entry: tuple[Path, tuple[str, ...], list[str]]) -> tuple[list[tuple[str, float]], str]:

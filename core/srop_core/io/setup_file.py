@@ -85,6 +85,11 @@ def _tables(text: str) -> dict[str, Any]:
         raise InputError(f"line {number}, {one_line(lines[number - 1])[:60]!r}, {cure}.") from None
 
 
+def _with_slashes(quoted: re.Match[str]) -> str:
+    """Backslashes that are all doubled are proper TOML already."""
+    return quoted[0].replace("\\", "/") if "\\" in quoted[0].replace("\\\\", "") else quoted[0]
+
+
 def _mended(line: str) -> str:
     """A line as it was meant, where that is beyond doubt."""
     tidy = line.translate(_TYPOGRAPHY)
@@ -93,7 +98,7 @@ def _mended(line: str) -> str:
     start, key, rest = entry.groups()
     if _KINDS.get(key) == "file":
         # "C:\new\table.tif" would be read as escapes.
-        return re.sub(r'(?<=\\)\\|\\(?!["\\])', "/", line).replace("\\/", "/") if '"' in line else line
+        return re.sub(r'"[^"]*"(?=\s*(#|$))', _with_slashes, line, count=1)
     value = rest.partition("#")[0].strip()
     if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value) and _KINDS.get(key) in ("number", "numbers", "integer"):
         if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", value):

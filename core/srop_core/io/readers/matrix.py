@@ -3,23 +3,60 @@
 import csv
 import json
 import re
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.io.readers.cube import Choice, Cube
-from srop_core.io.text import decoded
+from srop_core.io.readers.cube import Choice, Cube, check_frame
+from srop_core.io.text import decoded, one_line
 
 MAX_TEXT_BYTES = 500_000_000
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?"})
+_COMMENT = re.compile(r'\s*"?(#(?!N/?[AV])|%|!|//|sep=)')
+_TOTAL = re.compile(r"(grand )?(total|sum|mean|average|min|max)", re.IGNORECASE)
+_MISTYPED_NUMBER = re.compile(r"[-+]?\d")
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+class _Row(NamedTuple):
+    line: int
+    values: Array  # NaN for what is no number
+    words: dict[int, str]  # the cells that are text, by column
+    span: tuple[int, int]  # from the first cell that is not empty to the last
+
+    @property
+    def numbers(self) -> int:
+        return int(np.isfinite(self.values).sum())
 
 
 def read(path: Path, choice: Choice, resources: ExitStack) -> Cube:
-    raise InputError(f"{path} is not an image that SROP can read: save the frame as TIFF.")
+    with path.open("rb") as file:
+        start = file.read(4096)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an Excel workbook: save the sheet as CSV.")
+    if _BINARY.search(decoded(start)):
+        raise _no_image(path)
+    lines = read_text(path).split("\n")
+    about = commented(lines[:40], "#")
+    rows, warnings = _body(path, _rows(path, lines)), []
+    values = _matrix(path, rows)
+    values, labelled = (values, "") if about else _without_labels(values)
+    if labelled:
+        warnings.append(f"Evenly rising numbers in the {labelled} of {path.name} are taken for labels.")
+    if values.shape[1] <= 3 < len(values) / 8:
+        raise InputError(f"{path} is a list of {len(values)} points, not a matrix: save one line for each pixel row.")
+    if (count := _blocks(rows[-len(values) :], values.shape[1])) > 1:
+        warnings.append(f"{path.name} has {count} equal blocks, which are taken for frames.")
+    frames = values.reshape(count, -1, values.shape[1])
+    metadata = {"srop": about} if about else {}
+    return Cube("text", frames.shape, frames.dtype, frames.__getitem__, "IYX", metadata=metadata, warnings=warnings)
 
 
 def read_text(path: Path) -> str:
@@ -29,10 +66,171 @@ def read_text(path: Path) -> str:
 
 
 def commented(lines: Iterable[str], mark: str) -> dict[str, Any]:
-    """The `key: JSON` comments of an export."""
+    """The `key: JSON` comments of an export, also after a spreadsheet has quoted and padded them."""
     about = {}
     for line in lines:
+        if line.startswith('"' + mark):
+            line = line[1:].replace('""', '"')
         if found := re.match(rf"{mark} (\w+): (.*)", line):
             with suppress(ValueError):
                 about[found[1]] = json.JSONDecoder().raw_decode(found[2])[0]
     return about if str(about.get("program")).startswith("SROP") else {}
+
+
+def _no_image(path: Path) -> InputError:
+    return InputError(f"{path} is neither an image that SROP knows nor a matrix of numbers: save the frame as TIFF.")
+
+
+def _rows(path: Path, lines: list[str]) -> list[_Row]:
+    kept = {number: line for number, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)}
+    if not kept:
+        raise _no_image(path)
+    # Titles are short or few: most of the text is in lines like this one.
+    by_length = sorted(kept.values(), key=len)
+    lengths = np.cumsum([len(line) for line in by_length])
+    delimiter = _delimiter(by_length[int(np.searchsorted(lengths, lengths[-1] / 2))])
+    tabbed = {number: _tabbed(line, delimiter) for number, line in kept.items()}
+    widths = Counter(line.count("\t") for line in tabbed.values())
+    usual = max(widths, key=lambda tabs: tabs * widths[tabs])
+    check_frame(path, widths[usual], usual)
+    body = [line for line in tabbed.values() if line.count("\t") == usual and not re.search(r"[^\W\deE]{4}", line)]
+    marks = _marks(path, "\n".join(body[1:]), delimiter)
+    return [_row(number, line, marks) for number, line in tabbed.items() if line.strip()]
+
+
+def _delimiter(line: str) -> str | None:
+    """None stands for runs of spaces."""
+    line = re.sub(r'"[^"]*"', "0", line).strip()
+    for delimiter in ";|\t":
+        if line.count(delimiter) > max(1, line.count(",") // 3) or (delimiter in line and "," not in line):
+            return delimiter
+    return "," if "," in line and len(re.findall(r"\d +[-+\d]", line)) < line.count(",") / 3 else None
+
+
+def _tabbed(line: str, delimiter: str | None) -> str:
+    """The line with a tab between its cells, and no spaces or apostrophes within numbers."""
+    line = line.replace("−", "-").strip("[]")
+    if delimiter is None:
+        return "\t".join(re.split(r"[ \t]+", line.replace('"', "").strip())).replace("\xa0", "").replace("\u202f", "")
+    if delimiter != "\t":
+        line = line.replace("\t", " ")
+    if '"' in line:
+        line = "\t".join(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
+    else:
+        line = line.replace(delimiter, "\t")
+    return re.sub(r"[ \xa0\u202f'’](?<=\d.)(?=\d{3}(?!\d))", "", line)
+
+
+def _marks(path: Path, body: str, delimiter: str | None) -> dict[int, str | None]:
+    """A translation that drops the thousands' mark and makes the decimal mark a point."""
+    present = [mark for mark in ".," if mark in body]
+    if present == ["."] and delimiter in (",", None):
+        return {}
+    # A mark that is not between one to three digits and exactly three can only be decimal.
+    patterns = {
+        m: rf"[{m}](?:(?!\d{{3}}(?![\deE]))\d|(?<=\d{{4}}.)|(?<![\d.,].)\d|(?<=(?<![\d.,])0.))" for m in present
+    }
+    decimal = [mark for mark in present if re.search(patterns[mark], body)]
+    if not decimal and (both := re.search(r"([.,])\d{3}(?!\1)([.,])", body)):
+        decimal = [both[2]]
+    grouped = re.search(r"([.,])\d{3}\1|\t *-?[1-9]\d{0,2} *(?=[\t\n])", body) if present and not decimal else None
+    if not decimal and not grouped and "," in present:
+        value = re.findall(r"\d+,\d+", body[: body.index(",") + 5])[:1]
+        raise InputError(
+            f"{path} has numbers such as {''.join(value)}, whose comma may mark decimals or thousands: "
+            "save it with decimal points and no grouping."
+        )
+    decimal = decimal or ([] if grouped else present)
+    return {ord(mark): "." if mark in decimal else None for mark in present}
+
+
+def _row(number: int, line: str, marks: dict[int, str | None]) -> _Row:
+    cells = line.translate(marks).split("\t")
+    span = len(line) - len(line.lstrip("\t")), line.rstrip().count("\t") + 1
+    if "_" not in line:  # Python would read 1_000
+        with suppress(ValueError):
+            return _Row(number, np.array([cell or "nan" for cell in cells], float), {}, span)
+    values, words = np.full(len(cells), np.nan), {}
+    for column, (cell, written) in enumerate(zip(cells, line.split("\t"), strict=True)):
+        try:
+            values[column] = float(cell.replace("_", "?").strip().lstrip("'=").strip('"'))
+        except ValueError:
+            if cell.strip().lower() not in _MISSING:
+                words[column] = written.strip()
+    return _Row(number, values, words, span)
+
+
+def _body(path: Path, rows: list[_Row]) -> list[_Row]:
+    """The rows of the matrix, without the titles above and the remarks below, all of one length."""
+    plain = [row for row in rows if row.numbers >= 2 and len(row.words) <= 1]
+    if len(plain) < 2:
+        raise _no_image(path)
+    widths = Counter(len(row.values) for row in plain)
+    width = max(widths, key=lambda length: length * widths[length])
+    label = Counter(tuple(row.words) for row in plain if len(row.values) == width).most_common(1)[0][0]
+
+    def foreign(row: _Row) -> bool:
+        """Titles and remarks have words where the matrix has none and few numbers, or are far shorter."""
+        if row.words.keys() - label:
+            first_is_word = not np.isfinite(row.values[: min(row.words) + 1]).any()
+            return row.numbers < width / 2 or (first_is_word and not _MISTYPED_NUMBER.match(row.words[min(row.words)]))
+        return bool(label) and (not row.words or row.numbers < 2 < width or bool(_TOTAL.match(row.words[label[0]])))
+
+    start, end = 0, len(rows)
+    while start < end and (foreign(rows[start]) or _is_heading(rows[start], width)):
+        start += 1
+    while start < end and foreign(rows[end - 1]):
+        end -= 1
+    # A line of nothing but words between rows is a repeated header, or the title of the next frame.
+    body = [row for row in rows[start:end] if not (foreign(row) and row.numbers <= 1)]
+    if len(body) < 2:
+        raise _no_image(path)
+    for row in body:
+        for column in row.words.keys() - label:
+            word = one_line(row.words[column])[:20]
+            raise InputError(f"{path} has {word!r} in line {row.line}, column {column + 1}: put a number there.")
+    return body
+
+
+def _is_heading(row: _Row, width: int) -> bool:
+    """A line of sizes, or column numbers with none above the row labels."""
+    length = len(row.values)
+    return length < width and (length <= min(4, width / 2) or _counts(row.values))
+
+
+def _matrix(path: Path, rows: list[_Row]) -> Array:
+    """Without the columns of text, and the empty ones on either side. Rows may differ only by empty cells."""
+    ends = Counter(len(row.values) for row in rows)
+    width = ends.most_common(1)[0][0]
+    left = min(row.span[0] for row in rows)
+    right = max(row.span[1] for row in rows if len(row.values) == width)
+    for row in rows:
+        if len(row.values) < right or row.span[1] > right:
+            cause = "is cut off" if row is rows[-1] and row.span[1] < right else "is ragged"
+            raise InputError(
+                f"{path} {cause}: line {row.line} has {row.span[1]} values, not {right}, so save it again."
+            )
+    values = np.array([row.values[left:right] for row in rows])
+    return np.delete(values, [column - left for column in rows[-1].words], axis=1)
+
+
+def _counts(values: Array) -> bool:
+    """Whether these rise or fall in even steps, as labels do and pixels do not."""
+    if len(values) < 4 or not np.isfinite(values).all() or values[0] == values[-1]:
+        return False
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    return bool((abs(np.diff(values) - step) <= 0.2 * abs(step)).all())
+
+
+def _without_labels(values: Array) -> tuple[Array, str]:
+    """A first row or column that counts while the next does not is labels; in a tilted map both would count."""
+    top = _counts(values[0, 1:]) and not _counts(values[1, 1:])
+    left = values.shape[1] > 2 and _counts(values[1:, 0]) and not _counts(values[1:, 1])
+    return values[int(top) :, int(left) :], " and ".join(["first row"] * top + ["first column"] * left)
+
+
+def _blocks(rows: list[_Row], width: int) -> int:
+    """How many frames of one size lie one below the other, with a gap between them."""
+    edges = [0, *(at + 1 for at, (a, b) in enumerate(pairwise(rows)) if b.line > a.line + 1), len(rows)]
+    heights = set(np.diff(edges).tolist())
+    return len(edges) - 1 if len(heights) == 1 and min(heights) >= 8 and len(rows) != width else 1

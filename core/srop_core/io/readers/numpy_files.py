@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 from contextlib import ExitStack
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -57,21 +57,20 @@ def _cube(path: Path, name: str, file: IO[bytes], size_bytes: int) -> Cube:
         check_whole(path, shape[-2:])
         raise ValueError(f"{missing} bytes are missing")
 
+    stored = shape[::-1] if by_column else shape
+
+    @lru_cache(maxsize=1)
     def block(leading: tuple[Any, ...]) -> Array:
-        rest = shape[len(leading) :]
+        rest = stored[len(leading) :]
         check_whole(path, rest)
         length = math.prod(rest) * dtype.itemsize
-        file.seek(start + (int(np.ravel_multi_index(leading, shape[: len(leading)])) * length if leading else 0))
-        return np.frombuffer(file.read(length), dtype).reshape(rest, order="F" if by_column else "C")
-
-    whole = cache(block)
+        file.seek(start + (int(np.ravel_multi_index(leading, stored[: len(leading)])) * length if leading else 0))
+        return np.frombuffer(file.read(length), dtype).reshape(rest)
 
     def take(index: Index) -> Array:
+        index = index[::-1] if by_column else index
         split = index.index(slice(None))
-        if split and not by_column:
-            return block(index[:split])[index[split:]]
-        if name == "NPY":
-            return np.array(np.memmap(path, dtype, "r", start, shape, "F" if by_column else "C")[index])
-        return whole(())[index]
+        plane = block(index[:split])[index[split:]]
+        return plane.T if by_column else plane
 
     return Cube(name, shape, dtype, take)

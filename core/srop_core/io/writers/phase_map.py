@@ -1,17 +1,21 @@
 """An export's options, and the map as they shape it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
+from srop_core.analysis.adjust import with_terms_removed
 from srop_core.arrays import Array
 from srop_core.errors import InputError
+from srop_core.optics.wrapping import unwrapped, wrap
 from srop_core.optics.zernike import ORDERINGS
 from srop_core.result import Result
 from srop_core.settings import Analysis
-from srop_core.settings.schema import Table, setting
+from srop_core.settings.schema import Table, setting, specs
 from srop_core.version import __version__
 
 UNITS = ("rad", "waves", "nm")
@@ -52,6 +56,13 @@ class Slm(Table):
         None, "file", "Pattern shown", "The bitmap that the SLM showed during the measurement; the correction is "
         "added to it.")
 
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Slm":
+        for key in values.keys() - specs(cls).keys():
+            nearest = get_close_matches(str(key), specs(cls), n=1, cutoff=0)[0]
+            raise InputError(f"{key} is not a known key of an SLM: did you mean {nearest}?")
+        return cls(**values)
+
 # fmt: on
 
 
@@ -84,17 +95,12 @@ class PhaseMap:
 
     @classmethod
     def of(cls, result: Result, options: ExportOptions) -> "PhaseMap":
-        from srop_core.analysis.adjust import with_terms_removed
-        from srop_core.analysis.figures import wrap
-
         if options.remove_noll:
             result = with_terms_removed(result, options.remove_noll)
         phase, wrapped = result.phase_rad, result.wrapped
         if options.wrapping == "wrapped":
             phase, wrapped = wrap(phase), True
         elif options.wrapping == "unwrapped" and wrapped:
-            from srop_core.analysis.unwrap import unwrapped
-
             if (smooth := unwrapped(phase)) is None:
                 raise InputError("This map has too many steps and vortices to be unwrapped: export it wrapped.")
             phase, wrapped = smooth, False

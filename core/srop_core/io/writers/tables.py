@@ -3,6 +3,7 @@
 import math
 from dataclasses import astuple, fields
 from pathlib import Path
+from typing import Any
 
 from srop_core.io.text import write_table
 from srop_core.io.writers.phase_map import PhaseMap
@@ -12,7 +13,18 @@ from srop_core.result import Defect, Result, Term
 SIGN_UNVERIFIED = "The sign is unverified: if the defocus has the wrong sign, the map is negated and turned by 180°."
 
 
+Table = tuple[list[str], list[list[Any]]]
+
+
 def zernike(phase: PhaseMap, path: Path) -> None:
+    write_table(path, *zernike_table(phase))
+
+
+def defects(phase: PhaseMap, path: Path) -> None:
+    write_table(path, *defect_table(phase))
+
+
+def zernike_table(phase: PhaseMap) -> Table:
     """One row a term, in the chosen ordering. Fringe coefficients are by custom those of unit-peak terms."""
     result, ordering = phase.result, phase.options.ordering
     context = _context(phase)
@@ -22,13 +34,13 @@ def zernike(phase: PhaseMap, path: Path) -> None:
         rad, sigma = term.rad * scale, None if term.sigma_rad is None else term.sigma_rad * scale
         values = rad, rad / math.tau, rad * result.nm_per_rad, sigma, "peak" if ordering == "fringe" else "rms"
         rows.append([number(term.noll, ordering), term.n, term.m, term.name, *values, *context.values()])
-    write_table(path, [ordering, "n", "m", "name", "rad", "waves", "nm", "sigma_rad", "normalisation", *context], rows)
+    return [ordering, "n", "m", "name", "rad", "waves", "nm", "sigma_rad", "normalisation", *context], rows
 
 
-def defects(phase: PhaseMap, path: Path) -> None:
+def defect_table(phase: PhaseMap) -> Table:
     context = _context(phase)
-    rows = ([place, *astuple(defect), *context.values()] for place, defect in enumerate(phase.result.defects, 1))
-    write_table(path, ["number", *(entry.name for entry in fields(Defect)), *context], rows)
+    rows = [[place, *astuple(defect), *context.values()] for place, defect in enumerate(phase.result.defects, 1)]
+    return ["number", *(entry.name for entry in fields(Defect)), *context], rows
 
 
 def main_terms(result: Result, count: int) -> list[Term]:

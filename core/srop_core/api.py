@@ -1,0 +1,85 @@
+"""The functions that scripts call. Bad input raises `InputError`."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io import export as exports
+from srop_core.io.atomic import PathLike
+from srop_core.io.calibration import load_calibration
+from srop_core.io.images import Choice, open_frames
+from srop_core.result import Result
+from srop_core.retrieval import Retrieval
+from srop_core.settings import Setup, for_frames
+
+
+def read_frames(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    pick: Sequence[int] | None = None,
+    dataset: str | None = None,
+    channel: int | str | None = None,
+    axis: int | str | None = None,
+) -> Array:
+    """The frames of one file or several, as (frames, rows, columns); only those in `pick`, if it is given.
+
+    `dataset`, `channel` and `axis` are needed only for a file that can be read in several ways.
+    """
+    with open_frames(paths, Choice(dataset, channel, axis)) as stack:
+        for text in stack.warnings:
+            warnings.warn(text, stacklevel=2)
+        return stack.read(pick)
+
+
+def retrieve(frames: ArrayLike, setup: Setup, *, pick: Sequence[int] | None = None) -> Result:
+    """The phase from one frame (rows, columns) or a focus stack (frames, rows, columns).
+
+    `pick` uses only some frames, with their defocus values. Look at `verdict` before trusting the map.
+    """
+    stack = np.asarray(frames)
+    if stack.dtype.kind not in "buif" or stack.ndim not in (2, 3) or not stack.size:
+        raise InputError("frames is not an image: give real numbers as (rows, columns) or (frames, rows, columns).")
+    stack = stack.reshape(-1, *stack.shape[-2:])
+    picked = list(range(len(stack)) if pick is None else pick)
+    if not picked or not all(0 <= index < len(stack) for index in picked):
+        raise InputError(f"pick is {picked}: choose frames from 0 to {len(stack) - 1}.")
+    setup = for_frames(_checked(setup), picked, len(stack))
+    return Retrieval(stack if pick is None else stack[picked], setup, load_calibration(setup)).run()
+
+
+def simulate(setup: Setup) -> tuple[Array, Array]:
+    """The frames of the setup's [simulation] table, and their true phase in radians, NaN outside the pupil."""
+    from srop_core.simulation.frames import simulate as simulated
+
+    simulation = simulated(_checked(setup), load_calibration(setup))
+    return simulation.frames, simulation.truth_rad
+
+
+def export(
+    result: Result,
+    path: PathLike,
+    *,
+    unit: str = "rad",
+    wrapping: str = "keep",
+    remove_noll: Sequence[int] = (),
+    ordering: str = "noll",
+    note: str = "",
+    slm: Mapping[str, Any] | None = None,
+) -> None:
+    """Write a result in the format that the name's ending picks, whole or not at all."""
+    panel = exports.Slm.of(slm or {})
+    options = exports.ExportOptions(
+        unit=unit, wrapping=wrapping, remove_noll=tuple(remove_noll), ordering=ordering, note=note, slm=panel
+    )
+    exports.export(result, path, options)
+
+
+def _checked(setup: Any) -> Setup:
+    if not isinstance(setup, Setup):
+        raise InputError("setup is not a Setup: make one with load_setup(path) or Setup.from_dict(tables).")
+    return setup

@@ -1,0 +1,169 @@
+"""What a batch is to do, and the work on one measurement."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srop_core.errors import InputError
+from srop_core.io.export import FORMATS, ExportOptions, export
+from srop_core.io.images import ENDINGS, Choice, FrameStack, open_frames
+from srop_core.io.order import natural_order
+from srop_core.io.setup_file import named_files
+from srop_core.io.text import reading
+from srop_core.result import Result
+from srop_core.retrieval import Retrieval
+from srop_core.settings import Calibration, Setup
+
+SUMMARY, MAPS = "summary.csv", "maps"
+_FIGURES = ("verdict", "rms_rad", "pv_rad", "strehl", "sign_verified", "method", "iterations", "seconds")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Job:
+    """Results go to `folder`: the summary, and under `maps` an export for each of `endings`."""
+
+    setup: Setup
+    folder: Path
+    calibration: Calibration = field(default_factory=Calibration)
+    endings: tuple[str, ...] = (".tif",)
+    options: ExportOptions = field(default_factory=ExportOptions)
+    choice: Choice = field(default_factory=Choice)
+
+    def __post_init__(self) -> None:
+        for ending in set(self.endings) - FORMATS.keys():
+            raise InputError(f"{ending} is no export format: choose among {', '.join(FORMATS)}.")
+
+    @property
+    def columns(self) -> list[str]:
+        terms = (f"noll{noll}_rad" for noll in range(2, self.setup.solver.last_noll + 1))
+        return ["file", "frame", *_FIGURES, "rms_nm", "defects", *terms, "reasons"]
+
+    def fingerprint(self) -> str:
+        """Changes with anything that would change a result."""
+        digest = hashlib.sha256(repr((self.setup, self.options, self.choice)).encode(errors="replace"))
+        for name, array in vars(self.calibration).items():
+            if array is not None:
+                digest.update(name.encode() + np.ascontiguousarray(array).tobytes())
+        return digest.hexdigest()
+
+    def exports(self, task: "Task", steps: int) -> list[Path]:
+        """A time series gets a folder, with a file for each measurement, named by its first frame."""
+        name = task.stem if steps == 1 else f"{task.stem}/{task.step * len(self.setup.diversity.defocus):06d}"
+        return [self.folder / MAPS / (name + ending) for ending in self.endings]
+
+
+class Task(NamedTuple):
+    """One measurement: the `step`th of its file."""
+
+    path: Path
+    name: str  # in the summary
+    stem: str  # of its exports
+    stamp: str  # changes when the file does
+    step: int = 0
+
+
+class Outcome(NamedTuple):
+    """A row of the summary, and how many measurements its file holds. `stops` is a failure to write."""
+
+    task: Task
+    steps: int
+    row: dict[str, Any]
+    stops: bool = False
+
+    @property
+    def place(self) -> str:
+        return self.task.name + f", frame {self.row['frame']}" * (self.steps > 1)
+
+    @classmethod
+    def skipped(cls, task: Task, steps: int, reason: str, frame: int | None = None) -> "Outcome":
+        return cls(task, steps, {"file": task.name, "frame": frame, "verdict": "skipped", "reasons": reason})
+
+
+def first_tasks(inputs: Iterable[Path], job: Job) -> list[Task]:
+    """A task for each file, in natural order. A folder stands for its images, less those that the setup names."""
+    spared = {Path(name).resolve() for name in named_files(job.setup).values()} | {(job.folder / SUMMARY).resolve()}
+    found: list[Path] = []
+    for path in inputs:
+        with reading(path, "folder"):
+            path.stat()
+            if path.is_dir():
+                images = (file for file in path.iterdir() if file.suffix.lower() in ENDINGS and file.is_file())
+                found += [file for file in images if not file.name.startswith(".") and file.resolve() not in spared]
+                if not found:
+                    raise InputError(f"{path} holds no images: choose the folder that the frames are in.")
+            else:
+                found.append(path)
+    paths = natural_order({Path(os.path.abspath(path)) for path in found})  # noqa: PTH100 - links keep their names
+    maps = (job.folder / MAPS).resolve()
+    for path in paths:
+        if path.resolve().is_relative_to(maps) or path.resolve() == maps.with_name(SUMMARY):
+            raise InputError(f"{path} lies where the results go, and could be lost: choose another results folder.")
+    try:
+        root = Path(os.path.commonpath([path.parent for path in paths]))
+    except ValueError:
+        raise InputError("The files are on different drives: run a batch for each drive.") from None
+    names = [path.relative_to(root) for path in paths]
+    stems = Counter(str(name.with_suffix("")).casefold() for name in names)
+    tasks = []
+    for path, name in zip(paths, names, strict=True):
+        stem = name.with_suffix("") if stems[str(name.with_suffix("")).casefold()] == 1 else name
+        with reading(path, "image"):
+            status = path.stat()
+        tasks.append(Task(path, name.as_posix(), stem.as_posix(), f"{status.st_size} {status.st_mtime_ns}"))
+    return tasks
+
+
+class Measurer:
+    """Solves one task after another, and keeps a time series open between its frames."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._stack: FrameStack | None = None
+
+    def __call__(self, task: Task) -> Outcome:
+        job, steps, first = self._job, 1, None
+        size = len(job.setup.diversity.defocus)
+        try:
+            stack = self._opened(task.path)
+            if len(stack) % size:
+                raise InputError(
+                    f"{task.path} has {len(stack)} frame{'s' * (len(stack) > 1)}, but the setup has {size} defocus "
+                    "values: each file must hold whole focus stacks."
+                )
+            steps, first = len(stack) // size, task.step * size
+            result = Retrieval(stack.read(range(first, first + size)), job.setup, job.calibration).run()
+        except InputError as error:
+            return Outcome.skipped(task, steps, str(error), first)
+        except Exception as error:  # one frame that trips the solver must not cost a night's run
+            return Outcome.skipped(task, steps, f"Unexpected {type(error).__name__}: {error}", first)
+        try:
+            for path in job.exports(task, steps):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                export(result, path, job.options)
+        except (InputError, OSError) as error:
+            unwritable = isinstance(error, OSError) or isinstance(error.__cause__, OSError)
+            return Outcome.skipped(task, steps, str(error), first)._replace(stops=unwritable)
+        return Outcome(task, steps, {"file": task.name, "frame": first} | _row(result, stack.warnings))
+
+    def _opened(self, path: Path) -> FrameStack:
+        if self._stack is None or self._stack.paths != (path,):
+            if self._stack is not None:
+                self._stack.close()
+            self._stack = open_frames(path, self._job.choice)
+        return self._stack
+
+
+def _row(result: Result, warnings: list[str]) -> dict[str, Any]:
+    return {
+        **{key: getattr(result, key) for key in _FIGURES},
+        "rms_nm": result.rms_rad * result.nm_per_rad,
+        "defects": len(result.defects),
+        **{f"noll{term.noll}_rad": term.rad for term in result.zernike},
+        "reasons": " ".join([*(reason.text for reason in result.reasons if reason.level != "good"), *warnings]),
+    }

@@ -1,0 +1,86 @@
+"""Processes that solve tasks. Unlike a stock pool, they can be stopped at once, and a crash costs only one task."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from contextlib import suppress
+from multiprocessing.connection import wait
+from typing import Any
+
+from srop_core.batch.job import Job, Measurer, Outcome, Task
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """Up to `most` processes, each started when there is a task for it."""
+
+    def __init__(self, job: Job, most: int) -> None:
+        self._job, self._most = job, min(most, 60)  # Windows waits on at most 63 handles
+        self._processes: dict[Any, Any] = {}
+        self.busy: dict[Any, Task] = {}
+
+    @property
+    def have_room(self) -> bool:
+        return len(self.busy) < self._most
+
+    def give(self, task: Task) -> None:
+        pipe = next((pipe for pipe in self._processes if pipe not in self.busy), None) or self._started()
+        self.busy[pipe] = task
+        with suppress(OSError):  # a worker that has died is found by `outcomes`
+            pipe.send(task)
+
+    def outcomes(self, timeout_s: float) -> list[Outcome]:
+        found = []
+        for pipe in wait(list(self.busy), timeout_s):
+            task = self.busy.pop(pipe)
+            try:
+                found.append(pipe.recv())  # type: ignore[union-attr]
+            except (EOFError, OSError):
+                self._end(pipe)
+                reason = f"The process that solved {task.name} died: check the file, or use fewer workers."
+                found.append(Outcome.skipped(task, 1, reason))
+        return found
+
+    def close(self) -> None:
+        for pipe in list(self._processes):
+            self._end(pipe)
+
+    def _started(self) -> Any:
+        context = multiprocessing.get_context("spawn")  # forking a process that has threads or Qt is unsafe
+        ours, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(self._job, theirs), daemon=True)
+        process.start()
+        theirs.close()
+        self._processes[ours] = process
+        return ours
+
+    def _end(self, pipe: Any) -> None:
+        process = self._processes.pop(pipe)
+        process.kill()
+        process.join()
+        pipe.close()
+
+
+def _serve(job: Job, pipe: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    # One thread a worker: the variables are for libraries that load later, the call for those that have loaded.
+    os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+    measure = Measurer(job)
+    with suppress(EOFError, OSError):
+        while True:
+            pipe.send(measure(pipe.recv()))
+
+
+def _follow_parent() -> None:
+    """A killed parent must leave no worker behind."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

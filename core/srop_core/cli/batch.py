@@ -1,0 +1,90 @@
+"""`srop batch`: a folder or a time series, on all cores."""
+
+import argparse
+import shutil
+import sys
+from pathlib import Path
+
+from srop_core.batch.job import SUMMARY, Job, Outcome
+from srop_core.batch.run import Progress, run_batch
+from srop_core.cli import common
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.export import FORMATS
+from srop_core.io.text import strict_json
+
+_BAR = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "An interrupted run goes on where it stopped when the same command is given again."
+    add = parser.add_argument
+    add("inputs", metavar="FILE|FOLDER", nargs="+", help="a file with more frames than defocus values is a time series")
+    add("--out", metavar="FOLDER", type=Path, required=True, help=f"gets {SUMMARY}, and the exports under maps/")
+    kinds = ", ".join(ending[1:] for ending in FORMATS)
+    add("--export", metavar="ENDING,...", default="tif", help=f"for each measurement: none, or {kinds} (default: tif)")
+    add("--workers", metavar="N", type=int, help="processes to use (default: one a core)")
+    add("--restart", action="store_true", help="solve everything again, and replace the results in the folder")
+    add("--json", action="store_true", help="print the counts as JSON")
+    common.add_setup_options(parser)
+    common.add_choice_options(parser)
+    common.add_export_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.workers is not None and args.workers < 1:
+        raise InputError(f"--workers is {args.workers}: give 1 or more.")
+    setup, choice = common.setup_from(args), common.choice_from(args)
+    endings = tuple("." + word.strip(". ").lower() for word in args.export.split(",") if word != "none")
+    job = Job(
+        setup=setup,
+        folder=args.out,
+        calibration=load_calibration(setup, choice=choice),
+        endings=endings,
+        options=common.export_options_from(args),
+        choice=choice,
+    )
+    bar = _ProgressBar()
+    try:
+        progress = run_batch(common.expanded(args.inputs), job, bar.show, workers=args.workers, restart=args.restart)
+    except KeyboardInterrupt:
+        bar.clear()
+        print("srop: Stopped: give the same command again to go on.", file=sys.stderr)
+        raise
+    bar.clear()
+    summary = args.out / SUMMARY
+    if progress.verdicts["skipped"] == progress.total:
+        raise InputError(f"No file could be solved: {summary} gives the reasons.")
+    if args.json:
+        counts = {key: progress.verdicts[key] for key in ("good", "doubtful", "bad", "skipped")}
+        print(strict_json({"total": progress.total, "resumed": progress.resumed, **counts, "summary": str(summary)}))
+    else:
+        print(progress.tally() + f" ({progress.resumed} from an earlier run)" * bool(progress.resumed))
+        print(f"Wrote {summary}")
+    return 0
+
+
+class _ProgressBar:
+    """On standard error: one line that is redrawn in a terminal, or a line at each tenth in a log."""
+
+    def __init__(self) -> None:
+        self._terminal, self._line, self._tenth = sys.stderr.isatty(), "", 0
+
+    def show(self, progress: Progress, outcome: Outcome | None) -> None:
+        if outcome and outcome.row["verdict"] == "skipped":
+            self.clear()
+            print(f"srop: skipped {outcome.place}: {outcome.row['reasons']}", file=sys.stderr)
+        filled = _BAR * progress.done // progress.total
+        line = f"[{'#' * filled:<{_BAR}}] {progress.tally()}"
+        if self._terminal:
+            line = line[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line:<{len(self._line)}}", end="", file=sys.stderr, flush=True)
+            self._line = line
+        elif outcome and (tenth := 10 * progress.done // progress.total) != self._tenth:
+            print(line, file=sys.stderr)
+            self._tenth = tenth
+
+    def clear(self) -> None:
+        if self._line:
+            print(f"\r{' ' * len(self._line)}\r", end="", file=sys.stderr, flush=True)
+            self._line = ""

@@ -1,0 +1,60 @@
+"""`srop check-sign`: whether the defocus has the sign that the setup says."""
+
+import argparse
+from dataclasses import replace
+
+from srop_core.arrays import Array
+from srop_core.cli import common
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.images import Choice, open_frames
+from srop_core.io.setup_file import load_setup, named_files, save_setup
+from srop_core.io.text import strict_json
+from srop_core.sign_check import check_sign, suggested_step
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Without frames, the command says which step to take."
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="*", help="two files: the frame as set up, and the frame after the step")
+    add("--step", type=float, help="in the setup's defocus unit; in µm, positive is away from the lens")
+    add("--save-setup", metavar="S.toml", help="write the setup with its sign verified; it may be the setup file")
+    add("--json", action="store_true", help="print JSON")
+    common.add_setup_options(parser)
+    common.add_choice_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    setup, choice = common.setup_from(args), common.choice_from(args)
+    if not args.files:
+        step = suggested_step(setup)
+        direction = "away from" if step > 0 else "towards"
+        move = f"move the camera {abs(step):g} µm {direction} the lens"
+        move = move if setup.diversity.defocus_um else f"change the defocus by {step:g} rad"
+        advice = f"Save a frame, {move}, save another, and give both to this command with --step {step:g}."
+        print(strict_json({"step": step, "text": advice}) if args.json else advice)
+        return 0
+    if len(args.files) != 2 or args.step is None:
+        raise InputError("The check needs two files and --step: the frame before a known step, and the one after it.")
+    common.check_outputs([args.save_setup] if args.save_setup else [], [*args.files, *named_files(setup).values()])
+
+    first, second = (_frame(name, choice) for name in args.files)
+    check = check_sign(first, second, args.step, setup, load_calibration(setup, choice=choice))
+    saved = bool(args.save_setup) and check.outcome != "unclear"
+    if saved:  # options such as --method were for this run only
+        save_setup(replace(load_setup(args.setup), diversity=check.setup.diversity), args.save_setup)
+    if args.json:
+        print(strict_json({"outcome": check.outcome, "text": check.text, "setup": check.setup.to_dict()}))
+        return 0
+    print(f"Sign {check.outcome}. {check.text}")
+    if check.outcome != "unclear":
+        print(f"Wrote {args.save_setup}" if saved else "Add --save-setup S.toml to keep this in a setup file.")
+    return 0
+
+
+def _frame(name: str, choice: Choice) -> Array:
+    with open_frames(name, choice) as stack:
+        common.warn(stack.warnings)
+        if len(stack) != 1:
+            raise InputError(f"{name} holds {len(stack)} frames: give a file with one.")
+        return stack.read()[0]

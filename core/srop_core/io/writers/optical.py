@@ -1,0 +1,82 @@
+"""Phase maps for optical design and metrology programs."""
+
+import math
+import struct
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+from srop_core.io import vendors
+from srop_core.io.text import strict_json
+from srop_core.io.writers.phase_map import PhaseMap
+from srop_core.optics.grid import filled
+from srop_core.version import __version__
+
+_INT_LIMIT, _INT_NO_DATA = 32767, -32768
+_LINE = 78
+
+
+def zemax(phase: PhaseMap, path: Path) -> None:
+    """Points without data repeat their nearest neighbour, so that the spline does not ring at the rim."""
+    values, pitch_mm = phase.values("rad"), phase.result.pitch_mm
+    points = np.column_stack([filled(values).ravel(), np.isnan(values).ravel()])
+    with path.open("w", encoding="ascii", newline="\r\n") as file:
+        file.write(f"{values.shape[1]} {values.shape[0]} {pitch_mm:.10g} {pitch_mm:.10g} 0 0 0\n")
+        np.savetxt(file, points, fmt="%.7g 0 0 0 %d")
+        for key, value in phase.about("rad").items():
+            lines = textwrap.wrap(f"{key}: {strict_json(value)}", _LINE, initial_indent="! ", subsequent_indent="!   ")
+            file.writelines(line + "\n" for line in lines)
+
+
+def zygo(phase: PhaseMap, path: Path) -> None:
+    result, resolution = phase.result, 1
+    counts = np.rint(phase.values("waves") * vendors.ZYGO_COUNTS_PER_WAVE[resolution])
+    data = np.where(np.isfinite(counts), counts, vendors.ZYGO_NO_DATA).astype(">i4")
+    rows, columns = data.shape
+    fields = {
+        "magic": vendors.ZYGO_MAGIC,
+        "format": 1,
+        "header_bytes": vendors.ZYGO_HEADER_BYTES,
+        "intensity_bytes": 0,
+        "columns": columns,
+        "rows": rows,
+        "phase_bytes": data.nbytes,
+        "comment": _title(phase).encode("ascii"),
+        "scale": 1.0,
+        "wavelength_m": result.setup.optics.wavelength_nm * 1e-9,
+        "obliquity": 1.0,
+        "pitch_m": result.pitch_mm * 1e-3,
+        "resolution": resolution,
+        "camera_columns": columns,
+        "camera_rows": rows,
+    }
+    header = bytearray(vendors.ZYGO_HEADER_BYTES)
+    for key, (offset, kind) in vendors.ZYGO_FIELDS.items():
+        struct.pack_into(kind, header, offset, fields[key])
+    path.write_bytes(header + data.tobytes())
+
+
+def code_v(phase: PhaseMap, path: Path) -> None:
+    waves = phase.values("waves")
+    counts_per_wave = max(1, math.floor(_INT_LIMIT / max(np.nanmax(abs(waves)), 0.01)))
+    counts = np.where(np.isfinite(waves), np.rint(waves * counts_per_wave), _INT_NO_DATA).astype(int).ravel()
+    wavelength_um = phase.result.setup.optics.wavelength_nm / 1e3
+    grid = f"GRD {waves.shape[1]} {waves.shape[0]} WFR WVL {wavelength_um:.8g} SSZ {counts_per_wave} NDA {_INT_NO_DATA}"
+    lines = (" ".join(map(str, counts[start : start + 10])) for start in range(0, len(counts), 10))
+    path.write_text("\n".join([_title(phase), grid, *lines, ""]), "ascii", newline="\r\n")
+
+
+def _title(phase: PhaseMap) -> str:
+    """The most that fits in the one line of text that these formats have."""
+    result = phase.result
+    removed = ",".join(map(str, result.setup.analysis.remove_noll))
+    parts = [
+        f"SROP {__version__} {result.verdict}",
+        "wrapped" if phase.wrapped else "unwrapped",
+        "sign verified" if result.sign_verified else "sign unverified",
+        f"{result.pitch_mm:.5g} mm/px",
+        *([f"less Z{removed}"] if removed else []),
+    ]
+    title = "; ".join(parts)
+    return title if len(title) <= 80 else title[:77] + "..."

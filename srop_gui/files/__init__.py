@@ -1,0 +1,1 @@
+"""Opening, exporting, batches and recovery, as the window offers them."""

@@ -1,0 +1,213 @@
+"""Runs the window's setup over a folder or a time series."""
+
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from queue import SimpleQueue
+
+from PyQt6.QtCore import QTimer
+from PyQt6.QtWidgets import (
+    QDialog,
+    QFileDialog,
+    QFormLayout,
+    QGridLayout,
+    QLineEdit,
+    QPlainTextEdit,
+    QProgressBar,
+    QVBoxLayout,
+    QWidget,
+)
+
+from srop_core.batch.job import SUMMARY, Job, Outcome, first_tasks
+from srop_core.batch.journal import OtherResults
+from srop_core.batch.run import Progress, run_batch
+from srop_core.errors import InputError
+from srop_core.io.export import FORMATS
+from srop_core.io.images import Ambiguous, Choice, open_frames
+from srop_core.settings import Calibration, Setup
+from srop_gui import theme
+from srop_gui.files.open_dialog import IMAGE_FILTER, open_with_choices
+from srop_gui.widgets.controls import Flag, button, row
+from srop_gui.widgets.messages import Banner, plain_label
+
+_MOST_LOG_LINES = 2000
+
+
+class BatchDialog(QDialog):
+    """Closing it stops the run; starting again with the same folders and setup resumes."""
+
+    def __init__(self, setup: Setup, calibration: Calibration, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("Batch")
+        self._setup, self._calibration = setup, calibration
+        self._running: Future[Progress] | None = None
+        self._stop = threading.Event()
+        self._state = (0, 1, "")
+        self._news: SimpleQueue[str] = SimpleQueue()
+        self._timer = QTimer(self)
+        self._timer.setInterval(100)
+        self._timer.timeout.connect(self._poll)
+
+        self.source, self.folder = QLineEdit(), QLineEdit()
+        self.source.setPlaceholderText("A folder of frames, or one file with a time series")
+        self.source.setToolTip("<p>Every image in a folder, or every frame of one file, is one measurement.</p>")
+        self.source.textChanged.connect(lambda: self.folder.setPlaceholderText(str(self._usual_folder() or "")))
+        self.folder.setToolTip(
+            f"<p>Gets {SUMMARY} and the exports. Typical: empty, for a folder beside the frames.</p>"
+        )
+        self.exports = {
+            ending: Flag(kind.name, f"Write a {ending} file for each measurement")
+            for ending, kind in FORMATS.items()
+            if kind.unit != "grey levels"
+        }
+        self.exports[".tif"].setChecked(True)
+        self.bar, self.status = QProgressBar(), plain_label("Choose the frames, then Start.", wrap=True)
+        self.bar.setValue(0)
+        self.bar.setToolTip("The share of the measurements that is done")
+        self.log, self.banner = QPlainTextEdit(), Banner(self)
+        self.log.setReadOnly(True)
+        self.log.setMaximumBlockCount(_MOST_LOG_LINES)
+        self.log.setPlaceholderText("Skipped files, and maps that are not good, are listed here.")
+        self.log.setToolTip(f"Measurements that need a look; {SUMMARY} has them all")
+        self.start_button = button("&Start", "Solve what is not yet done, on all cores", self.start)
+        self.stop_button = button("S&top", "Stop now; Start goes on from there", self._stop.set)
+        self._lay_out()
+        self._set_running(False)
+
+    def start(self, restart: bool = False) -> None:
+        if self._running:
+            return
+        self.banner.clear()
+        try:
+            if not (folder := self._results_folder()) or not self.source.text().strip():
+                raise InputError("There are no frames to solve: choose a folder or a file.")
+            endings = tuple(ending for ending, flag in self.exports.items() if flag.isChecked())
+            inputs = [_typed_path(self.source)]
+            job = Job(setup=self._setup, folder=folder, calibration=self._calibration, endings=endings)
+            if (choice := self._choice(first_tasks(inputs, job)[0].path)) is None:
+                return
+        except InputError as error:
+            self.banner.show_error(error)
+            return
+        self._stop.clear()
+        self.log.clear()
+        self._state = (0, 1, "Starting…")
+        executor = ThreadPoolExecutor(1, "batch")
+        job = replace(job, choice=choice)
+        self._running = executor.submit(run_batch, inputs, job, self._report, self._stop.is_set, restart=restart)
+        executor.shutdown(wait=False)
+        self._set_running(True)
+
+    def done(self, result: int) -> None:
+        if self._running:
+            self._stop.set()
+            self._running.exception()
+            self._poll()
+        super().done(result)
+
+    def _lay_out(self) -> None:
+        ticks = QGridLayout()
+        for place, flag in enumerate(self.exports.values()):
+            ticks.addWidget(flag, *divmod(place, 3))
+        self._inputs = QWidget()
+        form = QFormLayout(self._inputs)
+        form.setContentsMargins(0, 0, 0, 0)
+        pick_folder = button("Fol&der…", "Choose a folder of frames", lambda: self._browse(self.source))
+        pick_file = button("F&ile…", "Choose a file with a time series", self._browse_file)
+        pick_results = button("C&hoose…", "Choose where the results go", lambda: self._browse(self.folder))
+        form.addRow("Frames", row(self.source, pick_folder, pick_file))
+        form.addRow("Results", row(self.folder, pick_results))
+        form.addRow("Exports", ticks)
+        self.source.setAccessibleName("Frames")
+        self.folder.setAccessibleName("Results")
+        size = len(self._setup.diversity.defocus)
+        about = f"The window's setup is used: method {self._setup.solver.method}, {size} frame{'s' * (size > 1)} each."
+        column = QVBoxLayout(self)
+        for part in plain_label(about, "muted", True), self._inputs, self.bar, self.status, self.log, self.banner:
+            column.addWidget(part)
+        column.addWidget(row(None, self.start_button, self.stop_button, button("Close", "Stop and close", self.reject)))
+        self.start_button.setDefault(True)
+        theme.set_role(self.start_button, "primary")
+        self.resize(680, 460)
+
+    def _browse(self, box: QLineEdit) -> None:
+        if folder := QFileDialog.getExistingDirectory(self, box.accessibleName(), box.text() or self.source.text()):
+            box.setText(folder)
+
+    def _browse_file(self) -> None:
+        if name := QFileDialog.getOpenFileName(self, "Time series", self.source.text(), IMAGE_FILTER)[0]:
+            self.source.setText(name)
+
+    def _usual_folder(self) -> Path | None:
+        if not self.source.text().strip():
+            return None
+        source = _typed_path(self.source).absolute()
+        return source.parent / f"{source.name}-results"
+
+    def _results_folder(self) -> Path | None:
+        return _typed_path(self.folder) if self.folder.text().strip() else self._usual_folder()
+
+    def _choice(self, first: Path) -> Choice | None:
+        """Where the first file is ambiguous, the user's answer serves for all. None is Cancel."""
+        try:
+            open_frames(first).close()
+        except Ambiguous:
+            if (stack := open_with_choices([first], self)) is None:
+                return None
+            stack.close()
+            return stack.choice
+        except InputError:
+            pass  # the run reports it, and goes on
+        return Choice()
+
+    def _report(self, progress: Progress, outcome: Outcome | None) -> None:
+        """On the batch's thread."""
+        self._state = progress.done, progress.total, progress.tally()
+        if outcome and outcome.row["verdict"] != "good":
+            self._news.put(f"{outcome.place}: {outcome.row['verdict']}. {outcome.row['reasons']}")
+
+    def _poll(self) -> None:
+        finished = self._running if self._running and self._running.done() else None
+        while not self._news.empty():
+            self.log.appendPlainText(self._news.get())
+        done, total, text = self._state
+        self.bar.setRange(0, total)
+        self.bar.setValue(done)
+        self.status.setText(text)
+        if finished:
+            self._running = None
+            self._set_running(False)
+            self._conclude(finished)
+
+    def _conclude(self, finished: Future[Progress]) -> None:
+        if error := finished.exception():
+            self.status.setText("Stopped.")
+            if isinstance(error, OtherResults):
+                text = "The results folder holds the results of other settings. Choose another, or replace them."
+                self.banner.say(text, "doubtful", {"Replace": lambda: self.start(restart=True)})
+            else:
+                self.banner.show_error(error)
+            return
+        progress, summary = finished.result(), (self._results_folder() or Path()) / SUMMARY
+        self.status.setText(progress.tally(running=False))
+        if progress.done < progress.total:
+            self.banner.say(f"Stopped; Start goes on from here. What is done is in {summary}.")
+        else:
+            level = "good" if progress.verdicts["good"] == progress.total else "doubtful"
+            self.banner.say(f"Finished. The figures are in {summary}.", level)
+
+    def _set_running(self, running: bool) -> None:
+        self._inputs.setEnabled(not running)
+        self.start_button.setEnabled(not running)
+        self.stop_button.setEnabled(running)
+        if running:
+            self.stop_button.setFocus()
+            self._timer.start()
+        else:
+            self._timer.stop()
+
+
+def _typed_path(box: QLineEdit) -> Path:
+    """Windows' "Copy as path" adds quotes."""
+    return Path(box.text().strip().strip('"'))

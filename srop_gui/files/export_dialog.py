@@ -1,0 +1,248 @@
+"""One dialog for every export, with a preview of what the file will hold."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import (
+    QApplication,
+    QDialog,
+    QFormLayout,
+    QHBoxLayout,
+    QPlainTextEdit,
+    QStackedWidget,
+    QTableWidget,
+    QTableWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
+
+from srop_core.errors import InputError
+from srop_core.io.export import FORMATS, UNITS, ExportOptions, PhaseMap, Slm, export
+from srop_core.io.text import cell
+from srop_core.io.writers import tables
+from srop_core.io.writers.slm import correction
+from srop_core.optics.zernike import ORDERINGS
+from srop_core.result import Result
+from srop_core.settings import specs
+from srop_gui import theme
+from srop_gui.files.paths import ask_save_path, remember, remembered
+from srop_gui.widgets.colour_bar import Scale
+from srop_gui.widgets.controls import Choice, ListBox, button, editor_for, row
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.messages import Banner, plain_label
+from srop_gui.widgets.number_box import ValueBox
+
+_SLM_ENDINGS = (".bmp", ".png")
+_TABLES = {".zernike.csv": tables.zernike_table, ".defects.csv": tables.defect_table}
+_WRAPPINGS = {"keep": "As retrieved", "unwrapped": "Unwrapped", "wrapped": "Wrapped to ±π"}
+_HINTS = {
+    ".tif": "For ImageJ, Gwyddion and most else; NaN outside the pupil. SROP can load it as a reference.",
+    ".npz": "The map is phase_rad, and also phase_nm or phase_waves if you choose that unit.",
+    ".mat": "The map is phase_rad, and also phase_nm or phase_waves if you choose that unit.",
+    ".csv": "One line a row, nan outside the pupil, below comment lines that start with #.",
+    ".fits": "Optical path in metres, bottom row first, with the mask in an extension, as poppy reads it.",
+    ".zemax.dat": "For a Grid Phase surface, in radians. Checked against Gwyddion, not against Zemax itself.",
+    ".zygo.dat": "A wavefront with scale factor 1. Checked against prysm and Gwyddion, not against MetroPro itself.",
+    ".int": "A WFR interferogram. Row order and sign were not checked in CODE V: test them with a known tilt.",
+    ".zernike.csv": "Unit-RMS coefficients; in Fringe order, unit-peak ones.",
+    ".defects.csv": "Positions are from the pupil's centre, with y up.",
+    ".json": "The verdict, figures, terms, defects and setup, without the map.",
+    ".pdf": "One page: verdict, map, frames, terms, defects, setup and your note.",
+    **dict.fromkeys(_SLM_ENDINGS, "The pattern that cancels this map. Show it on the SLM pixel for pixel."),
+}
+
+
+class ExportDialog(QDialog):
+    """When it is accepted, `path` is the file that was written and `note` the operator's note."""
+
+    def __init__(
+        self, result: Result, parent: QWidget | None = None, note: str = "", unit: str = "rad", ordering: str = "noll"
+    ) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("Export")
+        self.path: Path | None = None
+        self._result, self._slm = result, Slm()
+        self._further: tuple[int, ...] = ()
+        memory = remembered()
+        with suppress(InputError, AttributeError):
+            self._slm = Slm.of(memory.get("slm", {}))
+
+        formats = {ending: f"{kind.name} ({ending})" for ending, kind in FORMATS.items()}
+        self.format = Choice(formats, "The kind of file. Typical: TIFF.")
+        self.unit = Choice({name: name for name in UNITS}, "The unit of the map. Typical: rad.")
+        self.wrapping = Choice(_WRAPPINGS, "Design programs interpolate, and need an unwrapped map.")
+        self.ordering = Choice(ORDERINGS, "How Zernike terms are numbered. Typical: Noll.")
+        self.remove = ListBox("Remove terms", whole=True)
+        self.remove.setToolTip(
+            "<p>Noll numbers of further terms to take out. Typical: 2; 3; 4, for tilt and focus.</p>"
+        )
+        self.remove.setPlaceholderText("Noll numbers, as in 2; 3; 4")
+        self.note_box = QPlainTextEdit(note)
+        self.note_box.setToolTip("<p>Your words, for the report and the file's header. Typical: part and operator.</p>")
+        self.note_box.setTabChangesFocus(True)
+        self.note_box.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 12)
+        self.slm_editors = {key: editor_for(spec, getattr(Slm, key) is None) for key, spec in specs(Slm).items()}
+        self.preview, self.table = ImageView("Preview", parent=self), QTableWidget()
+        self.table.setToolTip("The rows of the file")
+        self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.table.setTabKeyNavigation(False)
+        self.hint, self.summary, self.banner = plain_label("", "muted", True), plain_label(wrap=True), Banner(self)
+        self.export_button = button("&Export…", "Choose a name and write the file", self._export)
+        self._lay_out()
+
+        self.format.set_value(memory["format"] if memory.get("format") in list(FORMATS) else ".tif")
+        self.unit.set_value(unit if unit in UNITS else "rad")
+        self.ordering.set_value(ordering)
+        for choice in self.format, self.unit, self.wrapping, self.ordering:
+            choice.currentIndexChanged.connect(self._refresh)
+        self.remove.changed.connect(self._remove)
+        for key, editor in self.slm_editors.items():
+            editor.set_value(getattr(self._slm, key))
+            editor.changed.connect(lambda value, key=key: self._change_slm(key, value))
+        for box in self.findChildren(ValueBox):
+            box.refused.connect(lambda text: self.banner.say(text, "bad"))
+        self._refresh()
+
+    @property
+    def note(self) -> str:
+        return self.note_box.toPlainText()
+
+    def options(self) -> ExportOptions:
+        """Raises InputError. A choice that the format hides has no effect on it."""
+        return ExportOptions(
+            unit=self.unit.currentData(),
+            wrapping=self.wrapping.currentData() if self._form.isRowVisible(self.wrapping) else "keep",
+            remove_noll=self._further,
+            ordering=self.ordering.currentData(),
+            note=self.note,
+            slm=self._slm,
+        )
+
+    def _lay_out(self) -> None:
+        self._form = form = QFormLayout()
+        form.setVerticalSpacing(4)
+        form.addRow("&Format", self.format)
+        form.addRow("&Unit", self.unit)
+        form.addRow("&Wrapping", self.wrapping)
+        form.addRow("&Ordering", self.ordering)
+        form.addRow("&Remove terms", self.remove)
+        for key, spec in specs(Slm).items():
+            label = spec.label + (f", {spec.unit}" if spec.unit else "")
+            form.addRow("" if spec.kind == "flag" else label, self.slm_editors[key])
+        for key, text in ("centre_x_px", "middle"), ("centre_y_px", "middle"), ("radius_px", "fills the panel"):
+            self.slm_editors[key].setPlaceholderText(text)
+        form.addRow("&Note", self.note_box)
+        self._views = QStackedWidget()
+        self._views.addWidget(self.preview)
+        self._views.addWidget(self.table)
+        right = QVBoxLayout()
+        right.addWidget(self._views, 1)
+        right.addWidget(self.summary)
+        right.addWidget(self.hint)
+        sides = QHBoxLayout()
+        sides.addLayout(form)
+        sides.addLayout(right, 1)
+        column = QVBoxLayout(self)
+        column.addLayout(sides, 1)
+        column.addWidget(self.banner)
+        column.addWidget(row(None, self.export_button, button("Cancel", "Write nothing", self.reject)))
+        self.export_button.setDefault(True)
+        theme.set_role(self.export_button, "primary")
+        self.resize(860, 490)
+
+    def keyPressEvent(self, event: Any) -> None:
+        # Enter in a box takes its value, for the preview; it does not export.
+        if event.key() not in (Qt.Key.Key_Return, Qt.Key.Key_Enter) or not isinstance(self.focusWidget(), ValueBox):
+            super().keyPressEvent(event)
+
+    def _remove(self, terms: tuple[int, ...] | None) -> None:
+        self._further = terms or ()
+        self._refresh()
+
+    def _change_slm(self, key: str, value: Any) -> None:
+        self._slm = replace(self._slm, **{key: value})
+        self.slm_editors[key].set_value(value)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        ending = self.format.currentData()
+        for_slm, has_map = ending in _SLM_ENDINGS, ending not in (*_SLM_ENDINGS, *_TABLES, ".json")
+        self._form.setRowVisible(self.unit, FORMATS[ending].unit is None)
+        self._form.setRowVisible(self.wrapping, has_map)
+        self._form.setRowVisible(self.ordering, ending in (".zernike.csv", ".pdf"))
+        self._form.setRowVisible(self.note_box, ending not in (*_TABLES, *_SLM_ENDINGS, ".int", ".zygo.dat"))
+        for editor in self.slm_editors.values():
+            self._form.setRowVisible(editor, for_slm)
+        self.hint.setText(_HINTS[ending])
+        self._views.setCurrentWidget(self.preview)
+        self.banner.clear()
+        try:
+            self._show(PhaseMap.of(self._result, self.options()), ending)
+        except InputError as error:
+            self.preview.clear(str(error))
+            self.export_button.setEnabled(False)
+        else:
+            self.export_button.setEnabled(True)
+
+    def _show(self, phase: PhaseMap, ending: str) -> None:
+        result = phase.result
+        if ending in _SLM_ENDINGS:
+            self.preview.show_frame(correction(phase), scale=Scale(0, self._slm.grey_2pi, "cyclic"), unit="grey")
+        elif ending in _TABLES:
+            self._fill_table(*_TABLES[ending](phase))
+        else:
+            unit = FORMATS[ending].unit or phase.options.unit
+            unit = unit if unit in UNITS else "nm"
+            period = math.tau * phase.per_rad(unit) if phase.wrapped else None
+            self.preview.show_map(phase.values(unit).astype(np.float32), unit, result.pitch_mm, period)
+        sign = "verified" if result.sign_verified else "unverified"
+        self.summary.setText(
+            f"{theme.LEVEL_MARKS[result.verdict]} Verdict {result.verdict}; sign {sign}; "
+            f"{result.rms_rad:.3f} rad RMS; {tables.taken_out(result)}."
+        )
+        theme.set_role(self.summary, result.verdict)
+        if result.verdict == "bad":
+            self.banner.say("This map was judged bad: do not rely on it.", "bad")
+        elif phase.wrapped and ending in (".zemax.dat", ".int") and np.nanmax(abs(phase.phase_rad)) > 3:
+            self.banner.say("A design program would take the 2π steps for real ones: choose Unwrapped.", "doubtful")
+
+    def _fill_table(self, columns: list[str], rows: list[list[Any]]) -> None:
+        if not rows:
+            self.preview.clear("No defects are listed, so the file will hold only its heading.")
+            return
+        self.table.setColumnCount(len(columns))
+        self.table.setHorizontalHeaderLabels(columns)
+        self.table.setRowCount(len(rows))
+        for number, values in enumerate(rows):
+            for column, value in enumerate(values):
+                self.table.setItem(number, column, QTableWidgetItem("" if value is None else str(cell(value))))
+        if header := self.table.verticalHeader():
+            header.hide()
+        self.table.resizeColumnsToContents()
+        self._views.setCurrentWidget(self.table)
+
+    def _export(self) -> None:
+        if not all(box.commit() for box in self.findChildren(ValueBox)) or not self.export_button.isEnabled():
+            return
+        ending = self.format.currentData()
+        name = "correction" if ending in _SLM_ENDINGS else "report" if ending == ".pdf" else "phase"
+        kind = f"{FORMATS[ending].name} (*{Path('name' + ending).suffix})"
+        if not (path := ask_save_path(self, "Export", name + ending, kind, ending, also=(*FORMATS, ".tiff"))):
+            return
+        QApplication.setOverrideCursor(Qt.CursorShape.WaitCursor)
+        try:
+            export(self._result, path, self.options())
+        except Exception as error:
+            self.banner.show_error(error)
+            return
+        finally:
+            QApplication.restoreOverrideCursor()
+        # The pattern shown belongs to one measurement: kept, it would be added to every later correction.
+        remember(format=ending, slm=vars(replace(self._slm, base_file=None)))
+        self.path = path
+        self.accept()

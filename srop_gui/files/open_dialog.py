@@ -1,0 +1,73 @@
+"""Opening frames, with a question wherever a file can be read in several ways."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QListWidget, QVBoxLayout, QWidget
+
+from srop_core.errors import InputError
+from srop_core.io.atomic import PathLike
+from srop_core.io.images import ENDINGS, Ambiguous, Choice, FrameStack, open_frames
+from srop_core.io.order import natural_order
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.messages import plain_label
+
+IMAGE_FILTER = f"Images ({' '.join('*' + ending for ending in ENDINGS)});;All files (*)"
+
+
+def open_with_choices(paths: Iterable[PathLike], parent: QWidget | None) -> FrameStack | None:
+    """None if the user cancels. Raises InputError for a bad file."""
+    ordered, choice = natural_order(map(Path, paths)), Choice()  # dialogs and drops give files in no useful order
+    while True:
+        try:
+            return open_frames(ordered, choice)
+        except Ambiguous as doubt:
+            dialog = ChoiceDialog(ordered[0], doubt, parent)
+        accepted = dialog.exec()
+        choice = dialog.choice
+        dialog.deleteLater()
+        if not accepted:
+            return None
+
+
+class ChoiceDialog(QDialog):
+    """The ways to read a file, each with its first frame."""
+
+    def __init__(self, path: Path, doubt: Ambiguous, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("Choose the frames")
+        self._path, self._choices = path, list(doubt.options.values())
+        self.options = QListWidget()
+        self.options.addItems(doubt.options)
+        self.options.setAccessibleName("Ways to read the file")
+        self.options.setToolTip("What to take from the file; the picture shows its first frame")
+        self.preview = ImageView("First frame", parent=self)
+        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Open | QDialogButtonBox.StandardButton.Cancel)
+        for button in buttons.buttons():
+            opens = buttons.buttonRole(button) == QDialogButtonBox.ButtonRole.AcceptRole
+            button.setToolTip("Open the chosen frames" if opens else "Open nothing")
+        cause = doubt.cause.replace(str(path), path.name)
+        column = QVBoxLayout(self)
+        column.addWidget(plain_label(f"{cause}. Which frames do you mean?", wrap=True))
+        column.addWidget(self.options, 1)
+        column.addWidget(self.preview, 2)
+        column.addWidget(buttons)
+        buttons.accepted.connect(self.accept)
+        buttons.rejected.connect(self.reject)
+        self.options.itemDoubleClicked.connect(self.accept)
+        self.options.currentRowChanged.connect(self._preview)
+        self.options.setCurrentRow(0)
+        self.resize(460, 480)
+
+    @property
+    def choice(self) -> Choice:
+        return self._choices[self.options.currentRow()]
+
+    def _preview(self) -> None:
+        try:
+            with open_frames(self._path, self.choice) as stack:
+                self.preview.show_frame(stack.read([0])[0])
+        except Ambiguous:
+            self.preview.clear("One more question follows.")
+        except InputError as error:
+            self.preview.clear(str(error))

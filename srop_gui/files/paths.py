@@ -1,0 +1,55 @@
+"""Asking where to save, and remembering the answers of the file dialogs."""
+
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtWidgets import QFileDialog, QWidget
+
+from srop_core.errors import InputError
+from srop_core.io.atomic import atomic_path
+from srop_core.io.installation import user_folder
+from srop_gui.widgets.messages import ask
+
+_MEMORY = "files.json"
+
+
+def remembered() -> dict[str, Any]:
+    try:
+        return dict(json.loads((user_folder() / _MEMORY).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def remember(**values: Any) -> None:
+    """A convenience, so a failure to keep it is not worth a message."""
+    with suppress(OSError, InputError):
+        user_folder().mkdir(parents=True, exist_ok=True)
+        with atomic_path(user_folder() / _MEMORY) as draft:
+            draft.write_text(json.dumps(remembered() | values))
+
+
+def ask_save_path(
+    parent: QWidget | None, title: str, suggested_name: str, filter: str, ending: str, also: Iterable[str] = ()
+) -> Path | None:
+    """A name with `ending`, or one of `also` if that was typed. No existing file is returned without consent."""
+    start = Path(str(remembered().get("folder", ""))) / suggested_name
+    while typed := QFileDialog.getSaveFileName(parent, title, str(start), filter)[0]:
+        path = start = _with_ending(Path(typed), ending, also)
+        # The file dialog has asked only about the name as it was typed.
+        if path != Path(typed) and path.exists() and not ask(parent, f"{path.name} exists. Replace it?", "Replace"):
+            continue
+        remember(folder=str(path.parent))
+        return path
+    return None
+
+
+def _with_ending(path: Path, ending: str, also: Iterable[str]) -> Path:
+    name = path.name.lower()
+    if name.endswith(ending):
+        return path
+    if path.suffix and ending.endswith(path.suffix.lower()):  # map.dat for a .zygo.dat
+        return path.with_name(path.stem + ending)
+    return path if name.endswith(tuple(also)) else path.with_name(path.name + ending)
