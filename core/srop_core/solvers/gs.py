@@ -14,5 +14,5 @@ def solve(problem: Problem) -> Iterator[Snapshot]:
     setup = problem.bench.setup
     planes = Planes(problem, "cut")
     cycle = Cycle(problem, planes, None, setup.solver.free_amplitude)
-    stack = len(planes.diversity) > 1
+    stack = planes.frames > 1
     yield from cycle.snapshots(problem, "Gerchberg-Saxton", STACK_RMS_STEP_RAD if stack else RMS_STEP_RAD)

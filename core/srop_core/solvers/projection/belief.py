@@ -13,7 +13,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.solvers.projection.axis import tilt_error_px
-from srop_core.solvers.projection.planes import TINY, Planes, energy
+from srop_core.solvers.projection.planes import TINY, Planes, add_floor, energy
 
 FIRST_SHARE, MOST_SHARE = 0.2, 0.9
 LEAST_VARIANCE = 2e-7  # what single precision can tell from a flat phase
@@ -53,7 +53,7 @@ class Belief:
         self._message: Array | None = None
         self._variance = 0.0
         self._scratch = np.empty((3, *planes.intensity.shape), np.float32)
-        cover = planes.known_count / (len(planes.intensity) * planes.period_px**2)
+        cover = planes.known_count / (planes.frames * planes.period_px**2)
         if planes.floor is not None:
             cover *= 1 - float(np.mean(planes.floor / np.maximum(planes.intensity, planes.floor)))
         self._cover = min(1.0, max(LEAST_COVER, cover))
@@ -96,9 +96,7 @@ class Belief:
         if not planes.complete:
             model *= planes.flux_ratio(model, planes.energy - min(energy(self._field), planes.energy))
         if planes.floor is not None:
-            np.square(model, out=model)
-            model += planes.floor
-            np.sqrt(model, out=model)
+            add_floor(model, planes.floor)
 
         # Expected far field: X √b R(κ) / |X|, with κ = 2 √b |X| / spread and R = I₁ / I₀ ≈ κ / (½ + √(κ² + 9/4)).
         np.add(planes.intensity, self._noise, out=ratio)

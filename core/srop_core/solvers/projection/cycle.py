@@ -56,7 +56,7 @@ class Cycle:
             wrapped=True,
             model_adu=planes.model_adu(self._amplitude * self.phasor),
             amplitude=self._amplitude.real / self._amplitude.real.max(),
-            unknowns=free + len(planes.diversity),
+            unknowns=free + planes.frames,
             sparsity=self.sparsity,
             warm=self.phasor,
         )

@@ -1,12 +1,14 @@
 """The pupil and camera planes of one problem: what is known in each, and the way between them."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.solvers.contract import Problem
+from srop_core.solvers.projection.blocks import summed_over_strips
 from srop_core.solvers.projection.transform import transform_for
 
 TINY = 1e-15  # keeps 0 / 0 out of the loop; its square is still a normal float32
@@ -43,14 +45,16 @@ class Planes:
         self.period_px = grid.diameter_px * bench.geometry.sampling
 
         frames, *shape = measurement.counts_adu.shape
+        self.frames = frames
         axis = [round(centre) for centre in measurement.centre_px]
         rows, columns = (range(-at, length - at) for at, length in zip(axis, shape, strict=True))
         self.transform = transform_for(grid.size, self.period_px, frames, (rows, columns))
         self._indices = [offsets + at for offsets, at in zip(self.transform.offsets_px, axis, strict=True)]
         self._on_frame = [(at >= 0) & (at < length) for at, length in zip(self._indices, shape, strict=True)]
 
-        self.diversity = phasor_of(bench.diversity_rad(grid))
-        self._inverse = self.diversity.conj() * (self.lit / np.float32(frames))
+        self._diversity = phasor_of(bench.diversity_rad(grid))
+        self._diversity *= self.transform.scale
+        self._inverse = self._diversity.conj() * (self.lit / np.float32(frames))
         self.axis_px = np.array(axis, float)
         if tuple(axis) != tuple(measurement.centre_px):
             self.move_axis(measurement.centre_px - self.axis_px)
@@ -75,7 +79,7 @@ class Planes:
             signal += floor_adu
             self.floor = (floor_adu / self.adu_per_unit).astype(np.float32)
         signal /= self.adu_per_unit
-        self.intensity, self.modulus = signal, np.sqrt(signal)
+        self.intensity, self._modulus = signal, np.sqrt(signal)
         self._magnitude, self._gap = np.empty_like(signal), np.empty_like(signal)
 
     def _from_crop(self, values: Array) -> Array:
@@ -86,14 +90,14 @@ class Planes:
         size = len(self.lit)
         down, across = phasor_of(np.outer(2 * np.pi / self.period_px * shift_px, np.arange(size) - (size - 1) / 2))
         tilt = down[:, None] * across
-        self.diversity *= tilt
+        self._diversity *= tilt
         self._inverse *= tilt.conj()
         self.axis_px += shift_px
         return tilt
 
     def to_camera(self, field: Array) -> Array:
         """Apply the diversity and transform. The next transform overwrites the result."""
-        return self.transform.forward(field, self.diversity)
+        return self.transform.forward(field, self._diversity)
 
     def to_pupil(self, far: Array) -> Array:
         """Transform back, take the diversity out and average the frames. Zero outside the pupil; destroys `far`."""
@@ -111,26 +115,16 @@ class Planes:
 
     def misfit(self, far: Array) -> float:
         """‖√model − √data‖ / ‖√data‖ over the known pixels."""
-        magnitude, gap = np.abs(far, out=self._magnitude), self._gap
-        if not self.complete:
-            magnitude *= self.flux_ratio(magnitude)
-        if self.floor is None:
-            magnitude += TINY
-        else:
-            np.square(magnitude, out=magnitude)
-            magnitude += self.floor
-            np.sqrt(magnitude, out=magnitude)
-        np.subtract(self.modulus, magnitude, out=gap)
-        if self.known is not None:
-            gap *= self.known
-        return math.sqrt(energy(gap) / (self.energy * len(gap)))
+        return self._compare(_squared_gap, far)
 
     def keep_correction(self, far: Array) -> float:
         """Turn X into √b X / |X| − X in place, and return the misfit. Unknown pixels need no correction."""
-        misfit = self.misfit(far)
-        self._gap /= self._magnitude
-        far *= self._gap
-        return misfit
+        return self._compare(_corrected, far)
+
+    def _compare(self, function: Callable[..., float], far: Array) -> float:
+        ratio = None if self.complete else self.flux_ratio(np.abs(far, out=self._magnitude))
+        arrays = far, self._magnitude, self._gap, self._modulus, ratio, self.floor, self.known
+        return math.sqrt(summed_over_strips(function, *arrays) / (self.energy * len(far)))
 
     def model_adu(self, field: Array) -> Array:
         """The frames of a pupil field. Beyond one period of the transform the model holds no light."""
@@ -140,3 +134,42 @@ class Planes:
         rows, columns = (indices[valid] for indices, valid in zip(self._indices, self._on_frame, strict=True))
         model[:, rows[:, None], columns] = light[:, self._on_frame[0]][:, :, self._on_frame[1]]
         return model + self.measurement.background_adu[:, None, None]
+
+
+def _squared_gap(
+    far: Array,
+    magnitude: Array,
+    gap: Array,
+    modulus: Array,
+    ratio: Array | None,
+    floor: Array | None,
+    known: Array | None,
+) -> float:
+    """Fills `magnitude` and `gap`. With a flux `ratio`, `magnitude` holds |far| already."""
+    if ratio is None:
+        np.abs(far, out=magnitude)
+    else:
+        magnitude *= ratio
+    if floor is None:
+        magnitude += TINY
+    else:
+        add_floor(magnitude, floor)
+    np.subtract(modulus, magnitude, out=gap)
+    if known is not None:
+        gap *= known
+    flat = gap.ravel()
+    return float(flat @ flat) if gap.ndim == 3 else float(np.vecdot(gap, gap).sum())  # BLAS would thread a long sum
+
+
+def _corrected(far: Array, magnitude: Array, gap: Array, modulus: Array, *rest: Array | None) -> float:
+    squared = _squared_gap(far, magnitude, gap, modulus, *rest)
+    gap /= magnitude
+    far *= gap
+    return squared
+
+
+def add_floor(magnitude: Array, floor: Array) -> None:
+    """Add incoherent light to a magnitude, in place."""
+    np.square(magnitude, out=magnitude)
+    magnitude += floor
+    np.sqrt(magnitude, out=magnitude)

@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 import scipy.fft
 
 from srop_core.arrays import Array
+from srop_core.solvers.projection.blocks import THREADED_FROM_PIXELS
 
-THREADED_FROM_PX = 400  # smaller transforms end before a second thread has started
+CHIRPED_FROM_SIZE = 200  # below this grid size, matrix products are faster than three times as many FFTs
+
+_unscaled_ifft = partial(scipy.fft.ifft, norm="forward")
 
 
 class Transform(Protocol):
-    """Part of a unitary Fourier transform. Each result is overwritten by the next call."""
+    """Part of a Fourier transform, up to a fixed phase at each camera pixel. The next call may overwrite a result."""
 
     offsets_px: tuple[Array, Array]  # of the far field's rows and columns from the optical axis
     complete: bool  # whether the far field holds all of the light
+    scale: float  # makes it unitary; left to the caller, who has a product to make anyway
 
     def forward(self, field: Array, factor: Array) -> Array:
         """The far field of `field × factor`: (frames, rows, columns)."""
@@ -35,6 +40,8 @@ def transform_for(size: int, period_px: float, frames: int, reach_px: tuple[rang
     rows, columns = (_one_period(reach, whole if exact else math.floor(period_px)) for reach in reach_px)
     if exact and whole >= size and scipy.fft.next_fast_len(whole) == whole:
         return PaddedFft(size, frames, whole, (rows, columns))
+    if size >= CHIRPED_FROM_SIZE:
+        return ChirpZ(size, period_px, (rows, columns))
     return MatrixDft(size, frames, period_px, (rows, columns))
 
 
@@ -51,13 +58,15 @@ class PaddedFft:
     def __init__(self, size: int, frames: int, period_px: int, window: tuple[range, range]) -> None:
         rows, columns = ((np.arange(period_px) - axis.start) % period_px + axis.start for axis in window)
         self.offsets_px = rows, columns
-        self._size = size
-        self._far = np.empty((frames, period_px, period_px), np.complex64)
-        self._workers = -1 if frames * period_px**2 >= THREADED_FROM_PX**2 else 1
+        self.scale, self._size = 1 / period_px, size
+        # Long rows of a power of two would put each column into the same few lines of the cache.
+        self._memory = np.empty((frames, period_px, period_px + 8 * (period_px > 256)), np.complex64)
+        self._far = self._memory[:, :, :period_px]
+        self._workers = -1 if frames * period_px**2 >= THREADED_FROM_PIXELS else 1
 
     def forward(self, field: Array, factor: Array) -> Array:
         size, far = self._size, self._far
-        far.fill(0)
+        self._memory.view(np.uint8).fill(0)
         np.multiply(field, factor, out=far[:, :size, :size])
         self._in_place(scipy.fft.fft, far[:, :, :size], 1)
         self._in_place(scipy.fft.fft, far, 2)
@@ -65,14 +74,14 @@ class PaddedFft:
 
     def backward(self, far: Array) -> Array:
         size = self._size
-        self._in_place(scipy.fft.ifft, far, 2)
-        self._in_place(scipy.fft.ifft, far[:, :, :size], 1)
+        self._in_place(_unscaled_ifft, far, 2)
+        self._in_place(_unscaled_ifft, far[:, :, :size], 1)
         return far[:, :size, :size]
 
     def _in_place(self, function: Callable[..., Array], values: Array, axis: int) -> None:
-        result = function(values, axis=axis, norm="ortho", overwrite_x=True, workers=self._workers)
-        if not np.may_share_memory(result, values):  # scipy works in place today, but does not promise to
-            values[...] = result
+        result = function(values, axis=axis, overwrite_x=True, workers=self._workers)
+        if result is not values and not np.may_share_memory(result, values):
+            values[...] = result  # scipy works in place today, but does not promise to
 
 
 class MatrixDft:
@@ -82,10 +91,9 @@ class MatrixDft:
 
     def __init__(self, size: int, frames: int, period_px: float, window: tuple[range, range]) -> None:
         self.offsets_px = np.array(window[0]), np.array(window[1])
-        # Under one pixel per λ·F, pupil pixels a period apart fall on each other, and the transform would gain energy.
-        scale = 1 / math.sqrt(period_px * math.ceil(size / period_px))
+        self.scale = _scale(size, period_px)
         self._rows, columns = (
-            (scale * np.exp(-2j * np.pi / period_px * np.outer(offsets, np.arange(size)))).astype(np.complex64)
+            np.exp(-2j * np.pi / period_px * np.outer(offsets, np.arange(size))).astype(np.complex64)
             for offsets in self.offsets_px
         )
         self._columns = np.ascontiguousarray(columns.T)
@@ -102,6 +110,43 @@ class MatrixDft:
     def backward(self, far: Array) -> Array:
         np.matmul(_stacked(far), self._columns_back, out=_stacked(self._half))
         return np.matmul(self._rows_back, self._half, out=self._near)
+
+
+class ChirpZ:
+    """Bluestein's transform, for large grids at such a period: along each axis, a convolution with a chirp."""
+
+    complete = False
+
+    def __init__(self, size: int, period_px: float, window: tuple[range, range]) -> None:
+        self.offsets_px = np.array(window[0]), np.array(window[1])
+        self.scale, self._size = _scale(size, period_px), size
+        index, chirps, self._spectra = np.arange(size), [], []
+        for axis, shape in zip(window, ((-1, 1), (1, -1)), strict=True):
+            lags = np.arange(scipy.fft.next_fast_len(size + len(axis)))
+            lags[len(axis) :] -= len(lags)
+            spectrum = scipy.fft.fft(np.exp(1j * np.pi / period_px * lags**2))
+            self._spectra.append(spectrum.astype(np.complex64).reshape(shape))
+            chirps.append(np.exp(-1j * np.pi / period_px * index * (index + 2 * axis.start)))
+        self._chirp = np.outer(*chirps).astype(np.complex64)
+
+    def forward(self, field: Array, factor: Array) -> Array:
+        half = _convolved(field * self._chirp * factor, self._spectra[0], 1)[:, : len(self.offsets_px[0])]
+        return _convolved(half, self._spectra[1], 2)[:, :, : len(self.offsets_px[1])]
+
+    def backward(self, far: Array) -> Array:
+        half = _convolved(far, self._spectra[1].conj(), 2)[:, :, : self._size]
+        return _convolved(half, self._spectra[0].conj(), 1)[:, : self._size] * self._chirp.conj()
+
+
+def _convolved(values: Array, spectrum: Array, axis: int) -> Array:
+    product = scipy.fft.fft(values, spectrum.size, axis, workers=-1)
+    product *= spectrum
+    return scipy.fft.ifft(product, axis=axis, overwrite_x=True, workers=-1)
+
+
+def _scale(size: int, period_px: float) -> float:
+    """Under one pixel per λ·F, pupil pixels a period apart fall on each other, and the transform would gain energy."""
+    return 1 / (period_px * math.ceil(size / period_px))
 
 
 def _stacked(frames: Array) -> Array:
