@@ -9,7 +9,6 @@ from pathlib import Path
 def main() -> int:
     multiprocessing.freeze_support()
     from srop_core.cli import main as cli
-
     from srop_core.io.installation import window_obstacle
 
     arguments = sys.argv[1:]

@@ -139,6 +139,7 @@ def _style_sheet(c: Colours) -> str:
         QToolTip {{ color: {c.text}; background: {c.plot}; border: 1px solid {c.line}; padding: 4px; }}
         QLabel[role="muted"] {{ color: {c.muted}; }}
         QLabel[role="heading"] {{ font-weight: bold; }}
+        QLabel[role="readout"] {{ background: {c.plot}; padding: 1px 3px; border-radius: 3px; }}
         QLabel[role="figure"] {{ font-size: 15pt; }}
         QLineEdit {{ border: 1px solid {c.line}; border-radius: 3px; padding: 1px 3px; background: {c.plot}; }}
         QLineEdit:focus {{ border-color: {c.accent}; }}

@@ -8,7 +8,7 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QSize, Qt, pyqtSignal
 from PyQt6.QtGui import QFocusEvent, QKeyEvent, QTransform
-from PyQt6.QtWidgets import QGridLayout, QSizePolicy, QWidget
+from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from srop_core.arrays import Array
 from srop_gui import theme
@@ -18,6 +18,7 @@ from srop_gui.widgets.notation import format_figure
 from srop_gui.widgets.pane import Pane
 
 LARGEST_DRAWN_PX = 1536
+MOST_RINGS = 40
 _ARROWS = {Qt.Key.Key_Left: (0, -1), Qt.Key.Key_Right: (0, 1), Qt.Key.Key_Up: (-1, 0), Qt.Key.Key_Down: (1, 0)}
 
 
@@ -50,15 +51,15 @@ class ImageView(Pane):
         self._cross = pg.ScatterPlotItem(symbol="+", size=15, pen=pg.mkPen("k"), brush=pg.mkBrush("w"))
         self.box.addItem(self._image)
         self.box.addItem(self._cross, ignoreBounds=True)
-        self._bar, self.readout = ColourBar(), plain_label(role="muted")
-        self.readout.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self._bar, self.readout = ColourBar(), plain_label(role="readout")
+        self.readout.setParent(self)  # it floats over the foot of the image, which keeps that room
+        self.readout.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
 
         grid = QGridLayout(self.body)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setSpacing(0)
         grid.addWidget(self._canvas, 0, 0)
         grid.addWidget(self._bar, 0, 1)
-        grid.addWidget(self.readout, 1, 0, 1, 2)
         self.setToolTip(
             "<p>The wheel or + and − zoom, dragging pans, a double click or 0 fits. Arrow keys move the read-out.</p>"
         )
@@ -96,6 +97,7 @@ class ImageView(Pane):
         self.values = None
         self._image.clear()
         self.mark([])
+        self._read(None)
         self.show_hint(self._empty_text if text is None else text)
 
     def link(self, *others: "ImageView") -> None:
@@ -108,6 +110,8 @@ class ImageView(Pane):
         while self._marks:
             self.box.removeItem(self._marks.pop())
         for index, (x, y) in enumerate(points):
+            if index >= MOST_RINGS and index != chosen:
+                continue
             size, width = (30, 3) if index == chosen else (18, 1)
             for pen in pg.mkPen("k", width=width + 2), pg.mkPen("w", width=width):
                 self._marks.append(pg.ScatterPlotItem([x], [y], size=size, pen=pen, brush=None))
@@ -161,7 +165,7 @@ class ImageView(Pane):
     def _read(self, pixel: tuple[int, int] | None) -> None:
         self._cursor_px = pixel
         if pixel is None or self.values is None:
-            self.readout.setText(" ")
+            self.readout.hide()
             self._cross.clear()
             return
         at, value = self._position(*pixel), float(self.values[pixel])
@@ -169,7 +173,11 @@ class ImageView(Pane):
         if self._position_unit:
             place = f"x {format_figure(at.x())}, y {format_figure(at.y())} {self._position_unit}"
         amount = f"{format_figure(value, 4)} {self._unit}" if math.isfinite(value) else "no value"
-        self.readout.setText(f"{amount}  at {place}")
+        fits = self.fontMetrics().horizontalAdvance(f"{amount} at {place}") < self.width() - 12
+        self.readout.setText(f"{amount} at {place}" if fits else f"{amount}\n{place}")
+        self.readout.adjustSize()
+        self.readout.move(3, self.height() - self.readout.height() - 2)
+        self.readout.show()
 
     def _hover(self, scene_point: QPointF) -> None:
         self._cross.clear()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QFrame, QHBoxLayout, QLabel, QMessageBox, QPushButton, QToolButton, QWidget
+from PyQt6.QtWidgets import QApplication, QFrame, QHBoxLayout, QLabel, QMessageBox, QPushButton, QToolButton, QWidget
 
 from srop_core.errors import InputError
 from srop_core.io.installation import log_file
@@ -57,6 +57,16 @@ def errors_shown(parent: QWidget | None) -> Iterator[None]:
         yield
     except Exception as error:
         show_error(parent, error)
+
+
+@contextmanager
+def busy() -> Iterator[None]:
+    """Shows the wait cursor."""
+    QApplication.setOverrideCursor(Qt.CursorShape.WaitCursor)
+    try:
+        yield
+    finally:
+        QApplication.restoreOverrideCursor()
 
 
 def ask(parent: QWidget | None, question: str, *answers: str) -> str | None:

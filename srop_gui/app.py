@@ -1,0 +1,146 @@
+"""Starting the window, and catching what nothing else does."""
+
+import faulthandler
+import gc
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+import traceback
+from contextlib import suppress
+from functools import partial
+from logging.handlers import RotatingFileHandler
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import QTimer, QtMsgType, qInstallMessageHandler
+from PyQt6.QtGui import QIcon
+from PyQt6.QtWidgets import QApplication
+
+from srop_core.errors import InputError
+from srop_core.io.installation import log_file, resources_folder
+from srop_core.version import __version__
+from srop_gui import memory, preferences, theme
+from srop_gui.preferences import typed
+from srop_gui.setups import examples, own_folder
+from srop_gui.widgets.messages import log, show_error
+from srop_gui.window import MainWindow
+
+COLLECT_EVERY_MS = 500
+
+
+def run(paths: list[Path]) -> int:
+    if not (screenshot := os.environ.get("SROP_SMOKE_TEST")):
+        return _run(paths, None)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        os.environ["SROP_HOME"] = folder  # a first launch, which leaves the user's preferences alone
+        return _run(paths, Path(screenshot))
+
+
+def _run(paths: list[Path], screenshot: Path | None) -> int:
+    _start_log()
+    app = QApplication(["SROP"])
+    app.setApplicationVersion(__version__)
+    app.setDesktopFileName("srop")
+    app.setWindowIcon(QIcon(str(resources_folder() / "icon.png")))
+    window = launch(paths)
+    catch_errors(window)
+    _collect_on_this_thread(app)
+    sys.setswitchinterval(0.001)  # every call from Qt into Python waits for the solver to hand over
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, lambda *_: window.close())
+    if screenshot:
+        from srop_gui.smoke import SmokeTest
+
+        SmokeTest(window, screenshot)
+    status = app.exec()
+    window.close()
+    return status
+
+
+def launch(paths: list[Path]) -> MainWindow:
+    """Show the window as it was left. What may be slow or may ask a question follows once it is on screen."""
+    stored = preferences.load()
+    wanted = "light" if stored.get("theme") == "light" else "dark"
+    theme.apply(wanted)
+    window = MainWindow()
+    window.perform(partial(memory.restore_layout, window, stored))
+    window.show()
+    window.column.source.open.setFocus()
+    later = QTimer(window)
+    later.setSingleShot(True)
+    later.timeout.connect(partial(window.perform, partial(_begin, window, stored, paths)))
+    later.start(30)
+    return window
+
+
+def _begin(window: MainWindow, stored: dict[str, Any], paths: list[Path]) -> None:
+    files = window.documents
+    restored = memory.restore_setup(window, stored)
+    if rescued := files.recovery.offer(window):
+        files.show_stored(rescued)
+    if paths:
+        files.open(paths)
+    elif rescued:
+        return
+    elif not restored:
+        files.show_example(examples()[0])
+        window.notice.say(examples()[0].hint, actions={"Set up my bench…": window.guide})
+    elif typed(stored, "unsaved", False) and not window.notice.text():
+        reopen = partial(window.perform, files.reopen_last)
+        window.notice.say("The results that you had not saved last time were kept.", actions={"Reopen them": reopen})
+    elif window.session.setup.simulation:
+        window.session.solve()
+
+
+def _start_log() -> None:
+    log.setLevel(logging.INFO)
+    with suppress(InputError, OSError):  # a read-only profile must not block the launch
+        own_folder()
+        handler = RotatingFileHandler(log_file(), maxBytes=1_000_000, backupCount=1, encoding="utf-8")
+        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        log.addHandler(handler)
+        faulthandler.enable(handler.stream)
+    log.info("SROP %s started on %s", __version__, sys.platform)
+    qInstallMessageHandler(_from_qt)
+
+
+def _from_qt(kind: QtMsgType, _context: object, text: str | None) -> None:
+    log.warning("Qt: %s", text)
+    if kind == QtMsgType.QtFatalMsg and "platform plugin" in (text or ""):
+        print(f"The window cannot open: check the display, and see {log_file()} or `srop doctor`.", file=sys.stderr)
+        os._exit(2)  # Qt would abort next
+
+
+def catch_errors(window: MainWindow) -> None:
+    """PyQt aborts on an exception in a slot, unless a hook takes it."""
+    last: list[str] = []
+
+    def show(_kind: type[BaseException], error: BaseException, _trace: object) -> None:
+        where = traceback.format_exception(error)
+        if where == last and window.problem.isVisible():  # a fault in painting comes again with every frame
+            return
+        last[:] = where
+        if (dialog := QApplication.activeModalWidget()) and not dialog.inherits("QMessageBox"):
+            show_error(dialog, error)
+        window.problem.show_error(error)
+
+    sys.excepthook = show
+    threading.excepthook = lambda about: log.error("Unexpected error in a thread", exc_info=about.exc_value)
+
+
+def _collect_on_this_thread(app: QApplication) -> None:
+    """Python's collector would otherwise finalise Qt objects on whichever thread set it off."""
+
+    def collect() -> None:
+        due = [count > limit for count, limit in zip(gc.get_count(), gc.get_threshold(), strict=True)]
+        if due[0]:
+            gc.collect(2 if due[2] else 1 if due[1] else 0)
+
+    gc.disable()
+    gc.freeze()
+    timer = QTimer(app)
+    timer.timeout.connect(collect)
+    timer.start(COLLECT_EVERY_MS)

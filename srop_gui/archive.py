@@ -1,0 +1,85 @@
+"""Between the window's session and a session file."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.io.session import Session as Stored
+from srop_gui.preferences import typed
+from srop_gui.records import Run, Source
+from srop_gui.session import Session
+
+MOST_AUTOSAVED_RUNS = 8
+
+
+def stored(session: Session, screen: dict[str, Any], note: str, autosave: bool = False) -> Stored:
+    """The present frames with their runs. An `autosave` keeps other frames' runs too, and reads no file."""
+    runs = [run for run in session.runs if run.series == session.series or run is session.run]
+    if autosave:
+        runs = [run for run in session.runs if run in session.runs[-MOST_AUTOSAVED_RUNS:] or run is session.run]
+    frames, truth_rad = session.simulated or (None, None)
+    if session.source:
+        frames = session.source.held if autosave else session.source.read()
+    about_runs = [
+        {
+            "number": run.number,
+            "source": run.source_name,
+            "present_frames": run.series == session.series,
+            "present_truth": run.truth_rad is truth_rad,
+            "error_history_rad": [] if run.error_history_rad is None else run.error_history_rad.tolist(),
+            "shown": run is session.run,
+        }
+        for run in runs
+    ]
+    return Stored(
+        setup=session.setup,
+        frames=frames,
+        picked=session.picked,
+        calibration=session.calibration,
+        results=tuple(run.result for run in runs),
+        truth_rad=truth_rad,
+        source=session.source_name,
+        note=note,
+        view={**screen, "runs": about_runs, "frame_index": session.frame_index},
+    )
+
+
+def restore(session: Session, file: Stored) -> None:
+    """The file's frames, setup and runs; runs that the session already has stay in its list."""
+    if file.frames is not None and (file.truth_rad is None or file.setup.simulation is None):
+        frames = file.frames.reshape(-1, *file.frames.shape[-2:])
+        session.open(Source(frames, file.source or "session"), file.setup, file.calibration)
+        session.picked = file.picked if all(0 <= index < len(frames) for index in file.picked or ()) else None
+    else:
+        session.simulate(file.setup, file.calibration)
+        if file.frames is not None and file.truth_rad is not None:
+            session.simulated = file.frames, file.truth_rad
+    about_runs = [about for about in typed(file.view, "runs", []) if isinstance(about, dict)]
+    if len(about_runs) != len(file.results):  # saved by a script or a command
+        about_runs = [{"shown": result is file.result} for result in file.results]
+    renumber, shown = bool(session.runs), None
+    for result, about in zip(file.results, about_runs, strict=True):
+        run = Run(
+            number=session.next_number if renumber else typed(about, "number", session.next_number),
+            series=session.series if typed(about, "present_frames", True) else -1,
+            source_name=typed(about, "source", file.source),
+            result=result,
+            truth_rad=file.truth_rad if typed(about, "present_truth", True) else None,
+            error_history_rad=_pairs(about.get("error_history_rad")),
+        )
+        if run.truth_rad is not None and run.truth_rad.shape != result.phase_rad.shape:
+            run = replace(run, truth_rad=None)
+        session.runs.append(run)
+        shown = run if about.get("shown") else shown
+    session.show_run(shown)
+    session.show_frame(min(max(typed(file.view, "frame_index", 0), 0), session.frame_count - 1))
+
+
+def _pairs(values: Any) -> Array | None:
+    try:
+        pairs = np.array(values, float)
+    except (TypeError, ValueError):
+        return None
+    return pairs if pairs.ndim == 2 and pairs.shape[1] == 2 else None

@@ -1,0 +1,235 @@
+"""The menus and the tool bar."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtGui import QAction, QKeySequence
+from PyQt6.QtWidgets import QMenu, QSizePolicy, QToolBar, QWidget
+
+from srop_core.io.installation import user_folder
+from srop_gui import theme
+from srop_gui.documents import LAST_SESSION
+from srop_gui.records import UNITS
+from srop_gui.setups import benches, examples
+from srop_gui.views.measure import TABS
+from srop_gui.widgets.controls import Choice, Flag
+from srop_gui.widgets.icons import icon
+from srop_gui.widgets.messages import plain_label
+
+if TYPE_CHECKING:
+    from srop_gui.window import MainWindow
+
+
+class Commands:
+    """`actions` holds each action by its text, without the ampersand and the dots."""
+
+    def __init__(self, window: "MainWindow") -> None:
+        self._window, self._session = window, window.session
+        self.actions: dict[str, QAction] = {}
+        self._file_menu()
+        self._run_menu()
+        self._view_menu()
+        self._bench_menu()
+        menu = self._menu("&Examples")
+        for number, example in enumerate(examples(), 1):
+            self._add(menu, f"&{number} {example.title}", example.hint, partial(window.documents.show_example, example))
+        self._help_menu()
+        self._tool_bar()
+        session = self._session
+        for signal in session.state_changed, session.source_changed, session.setup_changed, window.pages.currentChanged:
+            signal.connect(self.refresh)
+        session.runs_changed.connect(self._list_runs)
+        session.shown_changed.connect(lambda: self.unit.set_value(session.display.unit))
+        self._list_runs()
+
+    def _menu(self, title: str, parent: QMenu | None = None) -> QMenu:
+        holder = parent or self._window.menuBar()
+        menu = holder and holder.addMenu(title)
+        assert menu
+        menu.setToolTipsVisible(True)
+        return menu
+
+    def _action(self, menu: QMenu, text: str, tip: str, do: Callable[[], object]) -> QAction:
+        action = QAction(text, menu)
+        action.setToolTip(f"<p>{tip}</p>")
+        action.triggered.connect(lambda: self._window.perform(do))
+        menu.addAction(action)
+        return action
+
+    def _add(self, menu: QMenu, text: str, tip: str, do: Callable[[], object], *keys: str) -> QAction:
+        action = self._action(menu, text, f"{tip} ({keys[0]})" if keys else tip, do)
+        action.setShortcuts([QKeySequence(key) for key in keys])
+        self.actions[text.replace("&", "").rstrip("…")] = action
+        return action
+
+    def _file_menu(self) -> None:
+        window, files, add, menu = self._window, self._window.documents, self._add, self._menu("&File")
+        add(menu, "&Open frames…", "Open a frame, or the frames of a focus stack", files.choose_frames, "Ctrl+O")
+        self.recent = self._menu("Open &recent", menu)
+        self.recent.aboutToShow.connect(self._list_recent)
+        menu.addSeparator()
+        add(menu, "&Load setup…", "Load settings from a setup file", files.choose_setup, "Ctrl+L")
+        add(menu, "Save set&up…", "Save the settings; the command line reads the same file", files.save_setup)
+        add(menu, "Open sessio&n…", "Open frames, settings and results that were saved together", files.choose_session)
+        add(menu, "&Save session…", "Save the frames, settings and results in one file", files.save_session, "Ctrl+S")
+        menu.addSeparator()
+        add(menu, "&Export…", "Write the map, its tables or a PDF report", files.export, "Ctrl+E")
+        tip = "the view that has the focus, or else the whole page"
+        add(menu, "Save &picture…", f"Save as PNG {tip}", window.save_picture, "Ctrl+Shift+S")
+        add(menu, "&Copy picture", f"Copy {tip}", window.copy_picture, "Ctrl+Shift+C")
+        add(menu, "&Batch…", "Solve every frame in a folder with these settings", files.batch, "Ctrl+B")
+        menu.addSeparator()
+        quit_action = menu.addAction("&Quit", QKeySequence("Ctrl+Q"), window.close)
+        assert quit_action
+        quit_action.setToolTip("Close SROP. Unsaved results can be reopened at the next launch")
+
+    def _list_recent(self) -> None:
+        files = self._window.documents
+        self.recent.clear()
+        for names in files.recent:
+            text = Path(names[0]).name.replace("&", "&&") + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+            self._action(self.recent, text, "Open it again", partial(files.open, [Path(name) for name in names]))
+        last = self._action(
+            self.recent, "&Last unsaved results", "What was unsaved when SROP closed", files.reopen_last
+        )
+        last.setEnabled((user_folder() / LAST_SESSION).is_file())
+
+    def _run_menu(self) -> None:
+        session, add, menu = self._session, self._add, self._menu("&Run")
+        add(menu, "&Run", "Retrieve the phase, or go on after a pause", self._run, "F5", "Ctrl+R")
+        add(menu, "&Pause", "Hold the solve where it is", session.pause, "F6")
+        add(menu, "S&tep", "Do one iteration", session.step, "F7")
+        add(menu, "&Stop", "End the solve and keep what it has found", session.stop, "F8", "Esc")
+        menu.addSeparator()
+        tip = "Store the map on show and subtract it from later results"
+        add(menu, "&Use as reference", tip, self._window.documents.store_reference)
+        add(menu, "&Forget earlier runs", "Keep only the run on show", session.forget_earlier_runs)
+
+    def _run(self) -> None:
+        self._session.resume() if self._session.state == "paused" else self._session.solve()
+
+    def _view_menu(self) -> None:
+        window, add, menu = self._window, self._add, self._menu("&View")
+        for index in range(window.page_bar.count()):
+            go = partial(window.page_bar.setCurrentIndex, index)
+            add(menu, window.page_bar.tabText(index), window.page_bar.tabToolTip(index), go, f"Ctrl+{index + 1}")
+        menu.addSeparator()
+        for number, (name, (_, tip)) in enumerate(TABS.items(), 1):
+            add(menu, name, tip, partial(window.show_tab, name), f"Alt+{number}")
+        menu.addSeparator()
+        add(menu, "Next &unit", "Go round rad, waves and nm", self._next_unit, "Ctrl+U")
+        settings = add(menu, "&Settings column", "Show or hide the settings", self._toggle_column, "F9")
+        light = add(menu, "&Light theme", "Light for an office, dark for a dark lab", self._toggle_theme, "Ctrl+T")
+        for action in settings, light:
+            action.setCheckable(True)
+        settings.setChecked(True)
+        theme.follow(window, lambda _colours: light.setChecked(theme.name() == "light"))
+
+    def _next_unit(self) -> None:
+        self._session.set_display(unit=UNITS[(UNITS.index(self._session.display.unit) + 1) % len(UNITS)])
+
+    def _toggle_column(self) -> None:
+        self._window.column.setVisible(self._window.column.isHidden())
+
+    def _toggle_theme(self) -> None:
+        theme.apply("dark" if theme.name() == "light" else "light")
+
+    def _bench_menu(self) -> None:
+        window, add, menu = self._window, self._add, self._menu("&Bench")
+        add(menu, "&New bench…", "A guided set-up: optics, defocus, a first frame and the sign", window.guide, "Ctrl+N")
+        add(menu, "&Check the sign…", "Settle the defocus sign with a known focus step", window.check_sign)
+        add(menu, "&Save as bench…", "Keep these settings under a name", window.name_bench)
+        menu.addSeparator()
+        fixed = len(menu.actions())
+
+        def list_benches() -> None:
+            for action in menu.actions()[fixed:]:
+                menu.removeAction(action)
+                action.deleteLater()
+            for path in benches():
+                load = partial(window.documents.load_setup, path)
+                self._action(menu, path.stem.replace("&", "&&"), "Load this bench's settings", load)
+
+        menu.aboutToShow.connect(list_benches)
+        self.bench_menu = menu
+
+    def _help_menu(self) -> None:
+        window, add, menu = self._window, self._add, self._menu("&Help")
+        add(menu, "&Manual", "The manual; it needs no network", partial(window.show_manual, "index.md"), "F1")
+        add(menu, "&Your first map", "How to take a good frame", partial(window.show_manual, "first-map.md"))
+        add(menu, "&Keys", "The window and its shortcuts", partial(window.show_manual, "window.md#keys"))
+        add(menu, "&About SROP", "The version, and where the log is", window.about)
+
+    def _tool_bar(self) -> None:
+        window, session = self._window, self._session
+        bar = QToolBar("Tools", window)
+        bar.setObjectName("tools")
+        bar.setMovable(False)
+        bar.setContextMenuPolicy(Qt.ContextMenuPolicy.PreventContextMenu)
+        bar.setIconSize(QSize(14, 14))
+        bar.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        window.addToolBar(bar)
+        self.auto = Flag("On change", "Run again by itself whenever a setting changes.")
+        self.auto.changed.connect(lambda on: setattr(session, "solve_on_change", on))
+        self.runs = Choice({}, "The run on show. Earlier runs stay here until you quit.")
+        self.runs.setPlaceholderText("No run")
+        self.runs.setAccessibleName("Run on show")
+        self.runs.setFixedWidth(18 * window.fontMetrics().horizontalAdvance("m"))
+        self.runs.activated.connect(lambda index: session.show_run(session.runs[-1 - index]))
+        self.keep = Flag("Compare", "Keep the curves of earlier runs on these frames in the convergence plots.")
+        self.keep.changed.connect(lambda on: session.set_display(keep_runs=on))
+        self.unit = Choice({unit: unit for unit in UNITS}, "The unit of maps and figures (Ctrl+U). nm is optical path.")
+        self.unit.setAccessibleName("Unit")
+        self.unit.changed.connect(lambda unit: session.set_display(unit=unit))
+        stretch = QWidget()
+        stretch.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
+        bar.addWidget(window.page_bar)
+        actions, self._measuring = self.actions, []
+        for part in (
+            *(actions["Run"], actions["Pause"], actions["Step"], actions["Stop"], self.auto, stretch),
+            *(self.runs, self.keep, plain_label("  "), self.unit, actions["Export"]),
+        ):
+            if isinstance(part, QAction):
+                bar.addAction(part)
+            else:
+                self._measuring.append(bar.addWidget(part))
+
+        def restyle(colours: theme.Colours) -> None:
+            for name in "Run", "Pause", "Step", "Stop", "Export":
+                actions[name].setIcon(icon(name.lower(), colours.good if name == "Run" else colours.text))
+
+        theme.follow(bar, restyle)
+
+    def _list_runs(self) -> None:
+        session = self._session
+        self.runs.set_options(
+            {
+                run.number: f"{run.name} {theme.LEVEL_MARKS[run.result.verdict]} {run.source_name}"
+                for run in reversed(session.runs)
+            }
+        )
+        self.runs.set_value(session.run.number if session.run else None)
+        self.refresh()
+
+    def refresh(self) -> None:
+        session, measuring = self._session, self._window.pages.currentIndex() == 0
+        enabled = {
+            "Run": measuring and session.state != "running",
+            "Pause": measuring and session.state == "running",
+            "Step": measuring,
+            "Stop": measuring and session.state != "idle",
+            "Export": measuring and session.result is not None,
+            "Use as reference": session.result is not None,
+            "Forget earlier runs": len(session.runs) > 1,
+        }
+        for name, on in enabled.items():
+            self.actions[name].setEnabled(on)
+        for action in self._measuring:
+            if action:
+                action.setVisible(measuring)
+        self.auto.set_value(session.solve_on_change)
+        self.keep.set_value(session.display.keep_runs)
+        self.unit.set_value(session.display.unit)

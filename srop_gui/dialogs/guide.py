@@ -1,0 +1,219 @@
+"""The guided set-up of a new bench: optics, a first frame, the sign, a name."""
+
+from typing import TYPE_CHECKING
+
+from PyQt6.QtWidgets import QGridLayout, QLineEdit, QVBoxLayout, QWidget, QWizard, QWizardPage
+
+from srop_core.errors import InputError
+from srop_core.frames.exposure import exposure
+from srop_core.optics import geometry
+from srop_core.settings import Calibration, Diversity, Optics, Pupil, Setup, specs
+from srop_gui.dialogs.frame_picker import FramePicker
+from srop_gui.dialogs.sign import SignSteps
+from srop_gui.panels.optics import beam_summary
+from srop_gui.records import Source
+from srop_gui.session import FIRST_SETUP
+from srop_gui.widgets.controls import Choice, row
+from srop_gui.widgets.messages import Banner, plain_label
+from srop_gui.widgets.notation import format_number
+from srop_gui.widgets.number_box import NumberBox
+
+if TYPE_CHECKING:
+    from srop_gui.window import MainWindow
+
+
+class _Page(QWizardPage):
+    def __init__(self, guide: "Guide", title: str, text: str) -> None:
+        super().__init__()
+        self.guide, self.remark = guide, Banner(closable=False)
+        self.setTitle(title)
+        self.column = QVBoxLayout(self)
+        self.column.addWidget(plain_label(text, wrap=True))
+
+    def validatePage(self) -> bool:
+        try:
+            return all(box.commit() for box in self.findChildren(NumberBox)) and self.finish()
+        except InputError as error:
+            self.remark.show_error(error)
+            return False
+
+    def finish(self) -> bool:
+        """Whether the guide may go on; or raise InputError to say why not."""
+        return True
+
+    def watch(self, *boxes: NumberBox) -> None:
+        for box in boxes:
+            box.setMaximumWidth(120)
+            box.refused.connect(lambda sentence: self.remark.say(sentence, "bad"))
+
+
+class OpticsPage(_Page):
+    def __init__(self, guide: "Guide") -> None:
+        super().__init__(guide, "1 of 4: the optics", "A point source is focused onto the bare camera chip.")
+        first, optics = FIRST_SETUP, specs(Optics)
+        self.wavelength = NumberBox.for_spec(optics["wavelength_nm"], first.optics.wavelength_nm)
+        self.f_number = NumberBox.for_spec(optics["f_number"], first.optics.f_number)
+        self.focal_length = NumberBox(150, low=0.01, high=1e6, unit="mm", label="Focal length")
+        self.focal_length.setToolTip("<p>In mm; if the source is near, from the lens to the focus. Typical: 150.</p>")
+        self.stop = NumberBox.for_spec(specs(Pupil)["diameter_mm"], first.pupil.diameter_mm)
+        self.pixel = NumberBox.for_spec(optics["pixel_um"], first.optics.pixel_um)
+        self.known = Choice(
+            {"f_number": "F-number", "focal_length": "Focal length"},
+            "Give the f-number, or the focal length, which is divided by the stop's diameter.",
+        )
+        self._beam_unit = plain_label(role="muted")
+        grid = QGridLayout()
+        rows: tuple[tuple[QWidget, QWidget, QWidget], ...] = (
+            (plain_label("Wavelength"), self.wavelength, plain_label("nm", "muted")),
+            (self.known, row(self.f_number, self.focal_length), self._beam_unit),
+            (plain_label("Stop diameter"), self.stop, plain_label("mm", "muted")),
+            (plain_label("Pixel size"), self.pixel, plain_label("µm", "muted")),
+        )
+        for line, widgets in enumerate(rows):
+            for place, widget in enumerate(widgets):
+                grid.addWidget(widget, line, place)
+        grid.setColumnStretch(2, 1)
+        self.column.addLayout(grid)
+        self.column.addWidget(self.remark)
+        self.column.addStretch(1)
+        boxes = self.wavelength, self.f_number, self.focal_length, self.stop, self.pixel
+        self.watch(*boxes)
+        for control in *boxes, self.known:
+            control.changed.connect(self._describe)
+        self._describe()
+
+    def setup(self) -> Setup:
+        """With the recommended stage travel."""
+        stop_mm, f_number = self.stop.value() or 1, self.f_number.value()
+        if self.known.currentData() == "focal_length":
+            f_number = round((self.focal_length.value() or 1) / stop_mm, 4)
+        setup = FIRST_SETUP.changed(
+            optics={"wavelength_nm": self.wavelength.value(), "f_number": f_number, "pixel_um": self.pixel.value()},
+            pupil={"diameter_mm": stop_mm},
+        )
+        travel_um = abs(geometry.RECOMMENDED_DEFOCUS_RAD / geometry.Geometry.of(setup).rad_per_um)
+        return setup.changed(diversity={"defocus_um": [float(f"{travel_um:.2g}")]})
+
+    def _describe(self) -> None:
+        by_length = self.known.currentData() == "focal_length"
+        self.focal_length.setVisible(by_length)
+        self.f_number.setVisible(not by_length)
+        self._beam_unit.setText("mm" if by_length else "")
+        try:
+            setup = self.setup()
+            warnings = geometry.warnings(setup)
+        except InputError as error:
+            return self.remark.show_error(error)
+        summary = f"{beam_summary(geometry.Geometry.of(setup))}. {' '.join(warnings) or 'This beam suits the camera.'}"
+        self.remark.say(summary, "doubtful" if warnings else "good")
+
+    def finish(self) -> bool:
+        return bool(self.setup())
+
+
+class FramePage(_Page):
+    def __init__(self, guide: "Guide") -> None:
+        super().__init__(
+            guide, "2 of 4: a first frame", "Find the best focus, then move the camera away from the lens."
+        )
+        self.travel = NumberBox.for_spec(specs(Diversity)["defocus_um"])
+        self._advice = plain_label(role="muted")
+        self.picker = FramePicker("Frame", guide.main.live_frame)
+        self.picker.failed.connect(self.remark.show_error)
+        self.picker.changed.connect(self._describe)
+        self.travel.changed.connect(self._describe)
+        self.watch(self.travel)
+        self.column.addWidget(row(plain_label("Stage travel"), self.travel, self._advice, None))
+        self.column.addWidget(self.picker, 1)
+        self.column.addWidget(self.remark)
+
+    def initializePage(self) -> None:
+        (travel_um,) = self.guide.optics.setup().diversity.defocus
+        self.travel.set_value(travel_um)
+        self._advice.setText(f"µm; {format_number(travel_um)} is recommended. Enter what you really moved.")
+        self._describe()
+
+    def setup(self) -> Setup:
+        return self.guide.optics.setup().changed(diversity={"defocus_um": [self.travel.value()]})
+
+    def _describe(self) -> None:
+        try:
+            lines, level = geometry.warnings(self.setup()), "doubtful"
+            if self.picker.frame is not None:
+                exposed = exposure(self.picker.frame, self.setup())
+                level = "good" if not lines and 0.3 <= exposed.peak_fraction < 1 else level
+                lines = [*lines, f"The peak is at {exposed.peak_fraction:.0%} of full scale. {exposed.advice}"]
+            elif not lines:
+                width_px = 2 * geometry.spot_radius_px(self.setup())
+                lines, level = [f"Expect a disc about {width_px:.0f} px wide. Expose to just under saturation."], "note"
+            self.remark.say(" ".join(lines), level)
+        except InputError as error:
+            self.remark.show_error(error)
+
+
+class SignPage(_Page):
+    def __init__(self, guide: "Guide") -> None:
+        text = "A known step shows which side of focus the camera is on. Press Next to leave this for later."
+        super().__init__(guide, "3 of 4: the sign", text)
+        self.steps = SignSteps(guide.main.live_frame)
+        self.remark = self.steps.answer
+        self.column.addWidget(self.steps, 1)
+
+    def initializePage(self) -> None:
+        picker = self.guide.frame.picker
+        self.steps.set_setup(self.guide.frame.setup(), Calibration())
+        if picker.frame is not None:
+            self.steps.first.set_frame(picker.frame, picker.name)
+
+    def setup(self) -> Setup:
+        return self.steps.outcome.setup if self.steps.outcome else self.guide.frame.setup()
+
+    def finish(self) -> bool:
+        return not self.steps.checking
+
+
+class NamePage(_Page):
+    def __init__(self, guide: "Guide") -> None:
+        super().__init__(guide, "4 of 4: a name", "The bench is saved under this name, and listed in the Bench menu.")
+        self.name = QLineEdit("My bench")
+        self.name.setToolTip("The bench's name. Typical: HeNe f15")
+        self.name.setAccessibleName("Name")
+        self.column.addWidget(self.name)
+        self.column.addWidget(self.remark)
+        self.column.addStretch(1)
+
+    def initializePage(self) -> None:
+        self.name.selectAll()
+        if self.guide.sign.steps.outcome:
+            self.remark.say("The sign is verified. Move the camera back to where the first frame was taken.", "good")
+        else:
+            self.remark.say("The sign is unverified. You can check it later from the Bench menu.", "doubtful")
+
+    def finish(self) -> bool:
+        window, setup, first = self.guide.main, self.guide.sign.setup(), self.guide.sign.steps.first
+        if not window.documents.save_bench(self.name.text(), setup):
+            return False
+        if first.frame is None:
+            window.session.simulate(setup)
+        else:
+            window.session.open(Source(first.frame[None], first.name), setup)
+            window.show_measure_page()
+            window.session.solve()
+        return True
+
+
+class Guide(QWizard):
+    def __init__(self, window: "MainWindow") -> None:
+        super().__init__(window)
+        self.main = window
+        self.setWindowTitle("Set up a new bench")
+        self.setWizardStyle(QWizard.WizardStyle.ClassicStyle)  # the native styles ignore the theme
+        self.optics, self.frame, self.sign, self.naming = (
+            OpticsPage(self),
+            FramePage(self),
+            SignPage(self),
+            NamePage(self),
+        )
+        for page in self.optics, self.frame, self.sign, self.naming:
+            self.addPage(page)
+        self.resize(660, 500)

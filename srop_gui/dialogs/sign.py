@@ -1,0 +1,143 @@
+"""The guided check of the defocus sign, which one frame cannot show."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from PyQt6.QtCore import QTimer, pyqtSignal
+from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QVBoxLayout, QWidget
+from srop_core.sign_check import SignCheck, check_sign, suggested_step
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.settings import Calibration, Setup, for_frames
+from srop_gui.dialogs.frame_picker import FramePicker
+from srop_gui.widgets.controls import row
+from srop_gui.widgets.messages import Banner, plain_label
+from srop_gui.widgets.notation import format_number
+from srop_gui.widgets.number_box import NumberBox
+
+if TYPE_CHECKING:
+    from srop_gui.window import MainWindow
+
+
+class SignSteps(QWidget):
+    """Checks by itself once it has both frames. `outcome` is None until the sign is settled."""
+
+    changed = pyqtSignal()
+
+    def __init__(self, live_frame: Callable[[], Array]) -> None:
+        super().__init__()
+        self.outcome: SignCheck | None = None
+        self._given: tuple[Setup, Calibration] | None = None
+        self._answers: list[SignCheck | Exception] = []
+        self.step = NumberBox(low=-1e7, high=1e7, label="The step")
+        self.step.setToolTip("<p>The step that you made; negative is the other way. Typical: 500 µm at f/15.</p>")
+        self.step.setMaximumWidth(90)
+        self.first, self.second = FramePicker("Before", live_frame), FramePicker("After the step", live_frame)
+        self._start, self._before_step, self._after_step = plain_label(wrap=True), plain_label(), plain_label()
+        self.answer = Banner(closable=False)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self._start)
+        column.addWidget(row(self._before_step, self.step, self._after_step, None))
+        column.addWidget(plain_label("3. Take a second frame, with the same exposure."))
+        column.addWidget(row(self.first, self.second), 1)
+        column.addWidget(self.answer)
+        self._timer = QTimer(self)
+        self._timer.timeout.connect(self._poll)
+        self.step.changed.connect(self._check)
+        for picker in self.first, self.second:
+            picker.changed.connect(self._check)
+            picker.failed.connect(self.answer.show_error)
+
+    def set_setup(self, setup: Setup, calibration: Calibration) -> None:
+        """`setup` is that of the first frame alone."""
+        self.step.set_value(float(f"{suggested_step(setup):.3g}"))
+        self._given = setup, calibration
+        travel, where = bool(setup.diversity.defocus_um), format_number(setup.diversity.defocus[0])
+        self._start.setText(f"1. Take a frame where you measure, at {where} {'µm' if travel else 'rad'} from focus.")
+        self._before_step.setText("2. Move the camera by" if travel else "2. Add")
+        self._after_step.setText("µm: + is away from the lens, − towards it." if travel else "rad of defocus.")
+        self._check()
+
+    @property
+    def checking(self) -> bool:
+        return self._timer.isActive()
+
+    def _check(self) -> None:
+        self.outcome, self._answers = None, (answers := [])  # an earlier check now answers into a forgotten list
+        self.answer.clear()
+        self.changed.emit()
+        first, second, step, given = self.first.frame, self.second.frame, self.step.value(), self._given
+        if first is None or second is None or step is None or given is None:
+            return self._timer.stop()
+
+        def check() -> None:
+            try:
+                answers.append(check_sign(first, second, step, *given))
+            except Exception as error:
+                answers.append(error)
+
+        self.answer.say("Comparing the frames…")
+        threading.Thread(target=check, name="sign check", daemon=True).start()
+        self._timer.start(50)
+
+    def _poll(self) -> None:
+        if not self._answers:
+            return
+        self._timer.stop()
+        if isinstance(answer := self._answers[0], Exception):
+            return self.answer.show_error(answer)
+        self.outcome = None if answer.outcome == "unclear" else answer
+        self.answer.say(answer.text, "good" if self.outcome else "doubtful")
+        self.changed.emit()
+
+
+class SignDialog(QDialog):
+    def __init__(self, window: "MainWindow") -> None:
+        session = window.session
+        if session.setup.simulation:
+            raise InputError("A simulation knows its sign: open a measured frame first, or set up a new bench.")
+        setup, index = session.setup, session.frame_index
+        if len(setup.diversity.defocus) > 1:
+            picked = session.picked or range(session.frame_count)
+            index = index if index in picked else picked[0]
+            setup = for_frames(session.frames_setup(), [picked.index(index)], len(picked))
+        steps = SignSteps(window.live_frame)
+        steps.set_setup(setup, session.calibration)
+        super().__init__(window)
+        self.setWindowTitle("Check the sign of the defocus")
+        self._session, self._checked, self.steps = session, session.setup.diversity, steps
+        if session.source:
+            steps.first.set_frame(session.source.read([index])[0], session.source.name)
+        self.buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
+        self.apply = self.buttons.addButton("Apply", QDialogButtonBox.ButtonRole.AcceptRole)
+        assert self.apply
+        self.apply.setToolTip("Mark the sign as verified, reversing it first if need be, and solve again")
+        self.apply.setEnabled(False)
+        steps.changed.connect(lambda: self.apply and self.apply.setEnabled(steps.outcome is not None))
+        self.buttons.accepted.connect(self._apply)
+        self.buttons.rejected.connect(self.reject)
+        column = QVBoxLayout(self)
+        why = "One frame looks the same on both sides of focus, if the wavefront is negated. A known step tells."
+        column.addWidget(plain_label(why, "muted", wrap=True))
+        column.addWidget(steps, 1)
+        column.addWidget(self.buttons)
+        self.resize(640, 470)
+
+    def _apply(self) -> None:
+        session, outcome, diversity = self._session, self.steps.outcome, self._checked
+        if session.setup.diversity != diversity:
+            text = "The defocus has been changed since this check began: close it and start again."
+            return self.steps.answer.say(text, "bad")
+        if outcome and len(diversity.defocus) == 1:
+            diversity = outcome.setup.diversity
+        elif outcome and outcome.outcome == "reversed":
+            key = "defocus_um" if diversity.defocus_um else "defocus_rad"
+            diversity = session.setup.changed(diversity={key: [-value for value in diversity.defocus]}).diversity
+        session.set_setup(replace(session.setup, diversity=replace(diversity, sign_verified=True)))
+        if session.source:
+            session.solve()
+        self.accept()

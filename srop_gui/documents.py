@@ -1,0 +1,238 @@
+"""The File menu's work: opening, saving and exporting. Bad input raises InputError and changes nothing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from PyQt6.QtWidgets import QFileDialog
+
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.images import FrameStack, Suggestion
+from srop_core.io.installation import user_folder
+from srop_core.io.session import SESSION_ENDING, is_session, load_session, save_session
+from srop_core.io.session import Session as Stored
+from srop_core.io.setup_file import load_setup, save_setup
+from srop_core.result import Result
+from srop_core.settings import Scene, Setup
+from srop_gui import archive
+from srop_gui.files.open_dialog import IMAGE_FILTER, open_with_choices
+from srop_gui.files.paths import ask_save_path
+from srop_gui.files.recovery import Recovery
+from srop_gui.records import Source
+from srop_gui.setups import Example, bench_path, own_folder
+from srop_gui.widgets.messages import ask, busy
+
+if TYPE_CHECKING:
+    from srop_gui.window import MainWindow
+
+SETUP_FILTER, SESSION_FILTER = "Setups (*.toml)", f"Sessions (*{SESSION_ENDING})"
+LAST_SESSION = f"last{SESSION_ENDING}"
+MOST_RECENT = 10
+
+
+class Documents:
+    def __init__(self, window: "MainWindow") -> None:
+        self._window, self._session = window, window.session
+        self.recent: list[list[str]] = []  # newest first; a stack may be several files
+        self.note = ""
+        self.recovery = Recovery(window)
+        self.recovery.failed.connect(lambda text: window.notice.say(text, "doubtful"))
+        self._saved: list[Result] = []
+
+    # In
+
+    def choose_frames(self) -> None:
+        self._choose("Open a frame, or the frames of one stack", IMAGE_FILTER)
+
+    def choose_setup(self) -> None:
+        self._choose("Load a setup", f"{SETUP_FILTER};;All files (*)")
+
+    def choose_session(self) -> None:
+        self._choose("Open a session", f"{SESSION_FILTER};;All files (*)")
+
+    def _choose(self, title: str, endings: str) -> None:
+        folder = str(Path(self.recent[0][0]).parent) if self.recent else ""
+        if names := QFileDialog.getOpenFileNames(self._window, title, folder, endings)[0]:
+            self.open([Path(name) for name in names])
+
+    def open(self, paths: Sequence[Path]) -> None:
+        """A session, a setup, frames, or frames with their setup."""
+        setups = [path for path in paths if path.suffix.lower() == ".toml"]
+        images = [path for path in paths if path not in setups]
+        if len(setups) > 1:
+            raise InputError(f"{setups[0].name} and {setups[1].name} are both setups: open one of them.")
+        if len(paths) == 1 and images and is_session(paths[0]):
+            with busy():
+                self.show_stored(load_session(paths[0]))
+            self._saved = [run.result for run in self._session.runs if run.series == self._session.series]
+        elif not images:
+            self.load_setup(setups[0])
+        elif stack := open_with_choices(images, self._window):
+            self._open_frames(stack, setups[0] if setups else None)
+        else:
+            return
+        names = [str(path.absolute()) for path in paths]
+        self.recent = [names, *(entry for entry in self.recent if entry != names)][:MOST_RECENT]
+
+    def _open_frames(self, stack: FrameStack, setup_path: Path | None) -> None:
+        session, window = self._session, self._window
+        known_bench = bool(setup_path) or (session.source is not None and session.result is not None)
+        with busy():
+            setup = load_setup(setup_path) if setup_path else None
+            name = stack.paths[0].name + (f" to {stack.paths[-1].name}" if len(stack.paths) > 1 else "")
+            session.open(Source(stack, name), setup, setup and load_calibration(setup))
+        self.note = ""
+        window.show_measure_page()
+        if known_bench and len(session.setup.diversity.defocus) == session.frame_count:
+            session.solve()
+        self._remark_on(stack, offer=not setup_path)
+
+    def _remark_on(self, stack: FrameStack, offer: bool) -> None:
+        session, lines = self._session, list(stack.warnings)
+        actions: dict[str, Callable[[], object]] = {}
+        differing = [one for one in stack.suggestions if offer and self._present(one) != one.value]
+        if differing:
+            lines += [*(one.text for one in differing), "Metadata is often wrong: check it."]
+            actions["Use them" if len(differing) > 1 else "Use it"] = lambda: self._take(differing)
+        if session.frame_count == 1 and len(spots := session.spots()) > 1:
+            lines.append(f"The frame has {len(spots)} spots; the brightest is used.")
+            actions["Pick a spot"] = lambda: self._window.measure.show_tab("Frames")
+        if lines:
+            self._window.notice.say(" ".join(lines), "doubtful" if stack.warnings else "note", actions)
+
+    def _present(self, suggestion: Suggestion) -> Any:
+        return getattr(getattr(self._session.setup, suggestion.table), suggestion.key)
+
+    def _take(self, suggestions: Sequence[Suggestion]) -> None:
+        tables: dict[str, dict[str, Any]] = {}
+        for one in suggestions:
+            tables.setdefault(one.table, {})[one.key] = one.value
+            if one.key == "defocus_um":
+                tables[one.table].update(defocus_rad=None, sign_verified=False)
+        self._session.edit(**tables)
+
+    def load_setup(self, path: Path) -> None:
+        """Frames that are open stay open."""
+        setup = load_setup(path)
+        used = replace(setup, simulation=None) if self._session.source else setup
+        self._session.load_setup(used, load_calibration(used))
+        self._window.clear_notices()
+        self._window.tell(f"Loaded {path.name}")
+
+    def show_example(self, example: Example) -> None:
+        setup = load_setup(example.path)
+        self._session.simulate(setup, loan=setup)
+        self._window.show_measure_page()
+        self._session.solve(paced=setup.solver.method in ("srop", "gs", "sparse"))
+        self._window.notice.say(example.hint)
+
+    def simulate(self) -> None:
+        session = self._session
+        setup = replace(session.setup, simulation=Scene(sample="pits", aberration_rad=0.3))
+        setup = setup.changed(camera=dict.fromkeys(("axis_px", "spot_px", "dark_file", "flat_file")))
+        session.simulate(setup, load_calibration(setup, (session.setup, session.calibration)), loan=setup)
+        self._window.show_measure_page()
+        self._window.column.reveal(self._window.column.simulation)
+
+    def show_stored(self, file: Stored) -> None:
+        archive.restore(self._session, file)
+        self.note = file.note
+        self._window.show_measure_page()
+        self._window.restore_screen(file.view)
+
+    def reopen_last(self) -> None:
+        with busy():
+            self.show_stored(load_session(user_folder() / LAST_SESSION))
+
+    # Out
+
+    def _stem(self) -> str:
+        run = self._session.run
+        return Path((run.source_name if run else self._session.source_name).split(" to ")[0]).stem or "measurement"
+
+    def save_setup(self) -> None:
+        if path := ask_save_path(self._window, "Save the setup", "setup.toml", SETUP_FILTER, ".toml"):
+            save_setup(self._session.setup, path)
+            self._window.tell(f"Saved {path}")
+
+    def save_bench(self, name: str, setup: Setup) -> bool:
+        """False if the user would rather keep an earlier bench of that name."""
+        path = bench_path(name)
+        if path.exists() and not ask(self._window, f"There is a bench named {path.stem} already.", "Replace it"):
+            return False
+        save_setup(replace(setup, simulation=None).changed(camera={"spot_px": None}), path)
+        self._window.tell(f"Saved the bench {path.stem}: it is in the Bench menu")
+        return True
+
+    def save_session(self) -> None:
+        name = self._stem() + SESSION_ENDING
+        if path := ask_save_path(self._window, "Save the session", name, SESSION_FILTER, SESSION_ENDING):
+            with busy():
+                save_session(file := archive.stored(self._session, self._window.screen_state(), self.note), path)
+            self._saved += file.results
+            self.recent = [[str(path)], *(entry for entry in self.recent if entry != [str(path)])][:MOST_RECENT]
+            self._window.tell(f"Saved {path}")
+            self.autosave()
+
+    def export(self) -> None:
+        from srop_gui.files.export_dialog import ExportDialog
+
+        if (result := self._session.result) is None:
+            return
+        display = self._session.display
+        dialog = ExportDialog(result, self._window, note=self.note, unit=display.unit, ordering=display.ordering)
+        if dialog.exec():
+            self.note = dialog.note
+            self._window.tell(f"Exported {dialog.path}")
+        dialog.deleteLater()
+
+    def batch(self) -> None:
+        from srop_gui.files.batch_dialog import BatchDialog
+
+        session = self._session
+        setup = session.own_setup if session.loan else session.frames_setup() if session.source else session.setup
+        calibration = load_calibration(setup, (session.setup, session.calibration))
+        dialog = BatchDialog(replace(setup, simulation=None), calibration, self._window)
+        dialog.exec()
+        dialog.deleteLater()
+
+    def store_reference(self) -> None:
+        """The reference goes into a file, so that setups, batches and later launches can name it."""
+        from srop_core.analysis.adjust import adjusted
+        from srop_core.io.export import export
+
+        if (result := self._session.result) is None:
+            return
+        if result.verdict == "bad":
+            raise InputError("This map's verdict is bad, so it would spoil every result: cure that first.")
+        bare = adjusted(replace(result, setup=result.setup.changed(analysis={"reference_file": None})))
+        path = own_folder("references") / f"{datetime.now():%Y-%m-%d %H%M%S} run {self._session.runs[-1].number}.tif"
+        export(bare, path)
+        self._session.edit(analysis={"reference_file": str(path)})
+        self._window.column.reveal(self._window.column.reference)
+        self._window.notice.say("This map is now the reference, so it shows flat. Open the sample's frame next.")
+
+    # Losing nothing
+
+    def _has_unsaved(self) -> bool:
+        """A simulation is not counted: it can be run again."""
+        return any(run.result not in self._saved and not run.result.setup.simulation for run in self._session.runs)
+
+    def autosave(self) -> None:
+        self._saved = [run.result for run in self._session.runs if run.result in self._saved]
+        if any(run.result not in self._saved for run in self._session.runs) and (
+            self._has_unsaved() or not self._session.loan
+        ):
+            self.recovery.keep(archive.stored(self._session, self._window.screen_state(), self.note, autosave=True))
+        else:
+            self.recovery.discard()
+
+    def put_by(self) -> bool:
+        """Unsaved results are put by for the next launch, in place of a question. True if there were any."""
+        if unsaved := self._has_unsaved():
+            file = archive.stored(self._session, self._window.screen_state(), self.note, autosave=True)
+            save_session(file, own_folder() / LAST_SESSION)
+        return unsaved

@@ -1,0 +1,86 @@
+"""The last setup and layout, put by at the end and brought back at the next launch."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from PyQt6.QtCore import QByteArray
+from PyQt6.QtWidgets import QSplitter
+
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.io.setup_file import named_files
+from srop_core.settings import Calibration, Setup
+from srop_gui import preferences, theme
+from srop_gui.preferences import typed
+
+if TYPE_CHECKING:
+    from srop_gui.window import MainWindow
+
+USUAL_SIZE = (1500, 900)
+
+
+def remember(window: "MainWindow", unsaved: bool = False) -> None:
+    session = window.session
+    preferences.save(
+        {
+            "theme": theme.name(),
+            "geometry": window.saveGeometry().toBase64().data().decode(),
+            "splitters": [splitter.sizes() for splitter in _splitters(window)],
+            "unfolded": window.column.unfolded(),
+            "screen": window.screen_state(),
+            "solve_on_change": session.solve_on_change,
+            "recent": window.documents.recent,
+            "unsaved": unsaved,
+            "setup": (session.own_setup if session.source else session.setup).to_dict(),
+            "loan": session.loan.to_dict() if session.loan and not session.source else None,
+            "before_loan": session.before_loan.to_dict(),
+        }
+    )
+
+
+def _splitters(window: "MainWindow") -> list[QSplitter]:
+    retrieval = window.measure.pages["Retrieval"].content()
+    return [window.measure, window.measure.side, retrieval.splitter]
+
+
+def restore_layout(window: "MainWindow", stored: dict[str, Any]) -> None:
+    geometry = QByteArray.fromBase64(typed(stored, "geometry", "").encode(errors="ignore"))
+    if not window.restoreGeometry(geometry) and (screen := window.screen()):
+        room = screen.availableSize()
+        window.resize(min(USUAL_SIZE[0], room.width()), min(USUAL_SIZE[1], room.height()))
+        if room.width() <= USUAL_SIZE[0] or room.height() <= USUAL_SIZE[1]:
+            window.setWindowState(window.windowState().WindowMaximized)
+    for splitter, sizes in zip(_splitters(window), typed(stored, "splitters", []), strict=False):
+        if isinstance(sizes, list) and len(sizes) == 2 and all(size in range(1, 20_000) for size in sizes):
+            splitter.setSizes([int(size) for size in sizes])
+    window.column.unfold(typed(stored, "unfolded", []))
+    window.session.solve_on_change = typed(stored, "solve_on_change", False)
+    window.restore_screen(typed(stored, "screen", {}))
+    window.documents.recent = [
+        names
+        for names in typed(stored, "recent", [])
+        if isinstance(names, list) and names and all(isinstance(name, str) for name in names)
+    ]
+
+
+def restore_setup(window: "MainWindow", stored: dict[str, Any]) -> bool:
+    """False if there is none to restore."""
+    session = window.session
+    if (setup := _setup(stored, "setup")) is None:
+        return False
+    try:
+        calibration = load_calibration(setup)
+    except InputError as error:
+        for table, key in named_files(setup):
+            setup = setup.changed(**{table: {key: None}})
+        calibration = Calibration()
+        window.notice.say(f"The last setup came back without its files. {error}", "doubtful")
+    session.simulate(setup, calibration, _setup(stored, "loan"))
+    session.before_loan = _setup(stored, "before_loan") or session.before_loan
+    return True
+
+
+def _setup(stored: dict[str, Any], key: str) -> Setup | None:
+    with suppress(InputError):
+        return Setup.from_dict(typed(stored, key, {}))
+    return None

@@ -1,0 +1,74 @@
+"""All the panels, one above the other."""
+
+from collections.abc import Callable
+
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+
+from srop_gui.panels.diversity import DiversityPanel
+from srop_gui.panels.optics import AperturePanel, OpticsPanel
+from srop_gui.panels.settings import CameraPanel, MethodPanel, ReferencePanel, SimulationPanel
+from srop_gui.panels.source import SourcePanel
+from srop_gui.session import Session
+from srop_gui.widgets.number_box import ValueBox
+from srop_gui.widgets.section import Section
+
+WIDTH_EMS = 23.5
+
+
+class SettingsColumn(QScrollArea):
+    def __init__(
+        self,
+        session: Session,
+        open_frames: Callable[[], None],
+        simulate: Callable[[], None],
+        store_reference: Callable[[], None],
+    ) -> None:
+        super().__init__()
+        self.source = SourcePanel(session, open_frames, simulate)
+        self.optics = OpticsPanel(session)
+        self.diversity = DiversityPanel(session)
+        self.method = MethodPanel(session)
+        self.simulation = SimulationPanel(session)
+        self.aperture = AperturePanel(session)
+        self.camera = CameraPanel(session)
+        self.reference = ReferencePanel(session, store_reference)
+        self.panels = (
+            *(self.source, self.optics, self.diversity, self.method),
+            *(self.simulation, self.aperture, self.camera, self.reference),
+        )
+        content = QWidget()
+        column = QVBoxLayout(content)
+        column.setContentsMargins(8, 4, 6, 4)
+        column.setSpacing(5)
+        for panel in self.panels:
+            column.addWidget(panel)
+            panel.refresh()
+        column.addStretch(1)
+        self.setWidget(content)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOn)  # or rows would jump as sections unfold
+        self.setFixedWidth(self.sizeHint().width())
+
+    def commit(self) -> bool:
+        """Take what is being typed, so that a shortcut acts on what the user sees. False if it was refused."""
+        box = self.focusWidget()
+        return box.commit() if isinstance(box, ValueBox) else True
+
+    def reveal(self, section: Section) -> None:
+        section.unfold()
+        self.ensureWidgetVisible(section)
+
+    def unfolded(self) -> list[bool]:
+        return [section.unfolded for section in self.findChildren(Section)]
+
+    def unfold(self, states: list[bool]) -> None:
+        if len(states) == len(sections := self.findChildren(Section)):
+            for section, state in zip(sections, states, strict=True):
+                section.unfold(bool(state))
+
+    def sizeHint(self) -> QSize:
+        return QSize(round(WIDTH_EMS * self.fontMetrics().horizontalAdvance("m")), 400)

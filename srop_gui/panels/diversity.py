@@ -1,0 +1,141 @@
+"""The known phase: defocus for each frame, and whatever else was added."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from srop_core.errors import InputError
+from srop_core.optics import geometry
+from srop_core.optics.pupil import Bench
+from srop_core.optics.wrapping import wrap
+from srop_core.settings import Diversity, specs
+from srop_gui.panels.optics import PREVIEW_GRID
+from srop_gui.panels.panel import Panel, Remark, Thumbnail
+from srop_gui.session import Session
+from srop_gui.widgets.colour_bar import Scale
+from srop_gui.widgets.controls import Choice, row
+from srop_gui.widgets.notation import format_figure
+from srop_gui.widgets.number_box import NumberBox
+
+DEFOCUS_KEYS = ("defocus_um", "defocus_rad")
+RANGE_HELP = "<p>For several frames write -1.5; 1.5, or a range: -3.6 to 3.6, or -3.6 to 3.6 step 0.3.</p>"
+
+
+class DiversityPanel(Panel):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "diversity", "Diversity", "The defocus of each frame, and any other known phase")
+        self.kind = Choice(
+            {"defocus_um": "Travel", "defocus_rad": specs(Diversity)["defocus_rad"].label},
+            "How the defocus is given: as stage travel in µm, or in radians as in the paper. Typical: travel.",
+        )
+        self.kind.changed.connect(self._convert)
+        first_row = self.grid.rowCount()
+        for key in DEFOCUS_KEYS:
+            box = self.add(key, lambda _setup, key=key: self._key == key, "in focus", row())  # type: ignore[misc]
+            box.setToolTip(box.toolTip() + RANGE_HELP)
+        self.grid.addWidget(self.kind, first_row, 0, len(DEFOCUS_KEYS), 1)
+
+        self.first, self.step = NumberBox(label="First frame"), NumberBox(label="Step")
+        self._units = []
+        for box, tip in (
+            (self.first, "The defocus of frame 0. Typical: -3.6 µm"),
+            (self.step, "From one frame to the next. Typical: 0.3 µm"),
+        ):
+            box.setToolTip(f"<p>{tip} for a bead in a microscope. First frame and step fill in the list above.</p>")
+            box.changed.connect(self._fill)
+            self.report_refusals(box)
+            widgets = self.add_row(box.accessibleName(), box, "µm")
+            self._units.append(widgets[-1])
+            self.show_when(lambda _setup: self.session.source and self.session.frame_count > 2, *widgets)
+
+        self.preview, self.derived, self.warning = (
+            Thumbnail("The known phase of this frame, wrapped"),
+            Remark(),
+            Remark(),
+        )
+        self.add_wide(row(self.preview, self.derived))
+        self.add_wide(self.warning)
+        self.fold_the_rest()
+        self.add("zernike_rad", empty="6 = 1.5; 11 = 0.2")
+        self.add("map_file")
+        self.add("sign_verified")
+        session.source_changed.connect(self.refresh)
+
+    @property
+    def _key(self) -> str:
+        setup = self.session.setup
+        in_rad = setup.diversity.defocus_rad or not (setup.diversity.defocus_um or setup.optics.pixel_um)
+        return "defocus_rad" if in_rad else "defocus_um"
+
+    def edit(self, key: str, value: Any) -> None:
+        changes = {key: value}
+        if key in DEFOCUS_KEYS:
+            changes[key] = value = value or (0.0,)
+            if np.sign(value).tolist() != np.sign(self.session.setup.diversity.defocus).tolist():
+                changes["sign_verified"] = False
+        self.session.edit(diversity=changes)
+
+    def _fill(self) -> None:
+        first, step = self.first.value() or 0, self.step.value()
+        count = self.session.frame_count if step else 1
+        self.edit(self._key, tuple(round(first + index * (step or 0), 9) for index in range(count)))
+
+    def _convert(self, key: str) -> None:
+        """The same defocus in the other unit."""
+        setup = self.session.setup
+        try:
+            beam = geometry.Geometry.of(setup)
+            if beam.na is None:
+                raise InputError("Stage travel needs the beam's NA: enter the pixel size first.")
+        except InputError as error:
+            self.refresh()
+            self.session.failed.emit(error)
+            return
+        if key != self._key:
+            factor = beam.rad_per_um ** (1 if key == "defocus_rad" else -1)
+            values = [float(f"{value * factor:.6g}") for value in setup.diversity.defocus]
+            self.session.edit(diversity={**dict.fromkeys(DEFOCUS_KEYS), key: values})
+
+    def refresh(self) -> None:
+        super().refresh()
+        session, values = self.session, self.session.setup.diversity.defocus
+        self.kind.set_value(self._key)
+        self.editors[self._key].count = session.frame_count if session.source else None
+        steps = np.diff(values).round(9)
+        self.first.set_value(values[0])
+        self.step.set_value(float(steps[0]) if len(steps) and np.ptp(steps) < 1e-8 else None)
+        for label in self._units:
+            label.setText(specs(Diversity)[self._key].unit)  # type: ignore[attr-defined]
+        try:
+            self._describe(min(session.frame_index, len(values) - 1))
+        except InputError:  # the optics or the aperture panel says why
+            self.preview.clear()
+            self.derived.say("")
+        self.warning.say(self._warning(), "doubtful") if self._warning() else self.warning.say("")
+
+    def _describe(self, index: int) -> None:
+        setup = self.session.setup
+        one = setup.changed(diversity={self._key: [setup.diversity.defocus[index]]})
+        bench, (defocus_rad,) = Bench(one, self.session.calibration), geometry.defocus_rad(one)
+        phase_rad = wrap(bench.diversity_rad(PREVIEW_GRID)[0])
+        self.preview.show_map(phase_rad, Scale(-math.pi, math.pi, "cyclic"), bench.coverage(PREVIEW_GRID))
+        which = f"Frame {index}: " if len(setup.diversity.defocus) > 1 else ""
+        self.derived.say(
+            f"{which}{format_figure(abs(defocus_rad) / math.pi)} waves PV ({format_figure(defocus_rad)} rad); "
+            f"the blur is {2 * geometry.spot_radius_px(one):.0f} px wide"
+        )
+
+    def _warning(self) -> str:
+        try:
+            setup = self.session.frames_setup()
+        except InputError:
+            count = len(self.session.picked or range(self.session.frame_count))
+            if count == 1:
+                return "There is one frame: enter one defocus value."
+            cure = "enter the first frame's and the step" if count > 2 else "enter both, like -1.5; 1.5"
+            return f"Each of the {count} frames needs its defocus: {cure}, or use only one frame."
+        try:
+            return " ".join(geometry.warnings(setup))
+        except InputError:
+            return ""

@@ -1,0 +1,110 @@
+"""What the panels share: rows made from the settings' Specs, shown only when they apply."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QImage, QPixmap
+from PyQt6.QtWidgets import QLabel, QWidget
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.settings import TABLES, Setup, specs
+from srop_gui import theme
+from srop_gui.session import Session
+from srop_gui.widgets.colour_bar import Scale
+from srop_gui.widgets.controls import editor_for
+from srop_gui.widgets.number_box import ValueBox
+from srop_gui.widgets.section import Section
+
+When = Callable[[Setup], object]
+
+
+class Panel(Section):
+    """Edits one table of the setup. `editors` holds its controls by key."""
+
+    def __init__(self, session: Session, table: str, title: str, tooltip: str, unfolded: bool = True) -> None:
+        super().__init__(title, tooltip, unfolded)
+        self.session, self.table = session, table
+        self.editors: dict[str, Any] = {}
+        self._conditions: list[tuple[list[QWidget], When]] = []
+        self.more: Section | None = None
+        session.setup_changed.connect(self.refresh)
+
+    def add(self, key: str, when: When | None = None, empty: str = "", label: QWidget | None = None) -> Any:
+        """A row for a setting. `empty` says what an empty box means."""
+        spec = specs(TABLES[self.table])[key]
+        default = next(entry.default for entry in fields(TABLES[self.table]) if entry.name == key)
+        editor = self.editors[key] = editor_for(spec, optional=default is None)
+        editor.changed.connect(lambda value: self.edit(key, () if value is None and default == () else value))
+        if isinstance(editor, ValueBox):
+            editor.setPlaceholderText(empty)
+            self.report_refusals(editor)
+        section = self.more or self
+        if spec.kind == "flag":
+            widgets = section.add_wide(editor)
+        else:
+            widgets = section.add_row(label or spec.label, editor, spec.unit if isinstance(editor, ValueBox) else None)
+        if when:
+            self.show_when(when, *widgets)
+        return editor
+
+    def report_refusals(self, box: ValueBox) -> None:
+        box.refused.connect(lambda sentence: self.session.failed.emit(InputError(sentence)))
+
+    def show_when(self, when: When, *widgets: QWidget) -> None:
+        self._conditions.append((list(widgets), when))
+
+    def fold_the_rest(self) -> None:
+        """Rows that are added from now on are the rare ones."""
+        self.more = Section("More", f"Show or hide the rarer settings of {self.name.lower()}", False, "muted")
+        self.add_wide(self.more)
+
+    def edit(self, key: str, value: Any) -> None:
+        self.session.edit(**{self.table: {key: value}})
+
+    def refresh(self) -> None:
+        setup = self.session.setup
+        if table := getattr(setup, self.table):
+            for key, editor in self.editors.items():
+                editor.set_value(getattr(table, key))
+            for widgets, when in self._conditions:
+                for widget in widgets:
+                    widget.setVisible(bool(when(setup)))
+
+
+class Remark(QLabel):
+    """Derived values, or a warning about them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(True)
+        self.setMinimumWidth(40)
+
+    def say(self, text: str, level: str = "muted") -> None:
+        self.setText(f"{theme.LEVEL_MARKS[level]} {text}" if level in theme.LEVEL_MARKS else text)
+        self.setVisible(bool(text))
+        theme.set_role(self, level)
+
+
+class Thumbnail(QLabel):
+    """A small preview of something across the pupil."""
+
+    SIDE_PX = 56
+
+    def __init__(self, tooltip: str) -> None:
+        super().__init__()
+        self.setFixedSize(self.SIDE_PX, self.SIDE_PX)
+        self.setToolTip(tooltip)
+
+    def show_map(self, values: Array, scale: Scale, opacity: Array) -> None:
+        shades = (255 * np.clip(scale.place(values), 0, 1)).astype(np.uint8)
+        rgba = np.dstack([theme.lookup_table(scale.kind)[shades], 255 * opacity]).astype(np.uint8).tobytes()
+        image = QImage(rgba, len(values), len(values), QImage.Format.Format_RGBA8888)
+        side = round(self.SIDE_PX * self.devicePixelRatioF())
+        picture = QPixmap.fromImage(image.scaled(side, side, transformMode=Qt.TransformationMode.SmoothTransformation))
+        picture.setDevicePixelRatio(self.devicePixelRatioF())
+        self.setPixmap(picture)

@@ -1,0 +1,109 @@
+"""The panels that are little more than their table: method, camera, reference and simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+from PyQt6.QtCore import Qt
+
+from srop_core.settings import METHODS
+from srop_gui.panels.panel import Panel, Remark, When
+from srop_gui.session import Session
+from srop_gui.widgets.controls import button
+
+
+def _with_method(*methods: str) -> When:
+    return lambda setup: setup.solver.method in methods
+
+
+def _with_sample(*samples: str) -> When:
+    return lambda setup: setup.simulation and setup.simulation.sample in samples
+
+
+class MethodPanel(Panel):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "solver", "Method", "How the phase is retrieved")
+        self._sparsities: dict[str, int | None] = {}
+        choice = self.add("method")
+        for index, summary in enumerate(METHODS.values()):
+            choice.setItemData(index, summary, Qt.ItemDataRole.ToolTipRole)
+        self.summary = Remark()
+        self.add_wide(self.summary)
+        self.add("sparsity", _with_method("srop", "sparse", "zernike"))
+        self.add("free_amplitude", _with_method("gs"))
+        self.fold_the_rest()
+        self.add("max_iterations", empty="method's own")
+        self.add("tolerance_rad", _with_method("srop", "gs"), "method's own")
+        self.add("initial_phase", starts := _with_method("srop", "gs", "sparse"))
+        self.add("initial_phase_file", lambda setup: starts(setup) and setup.solver.initial_phase == "file")
+        self.add("last_noll")
+
+    def edit(self, key: str, value: Any) -> None:
+        if key != "method":
+            return super().edit(key, value)
+        solver = self.session.setup.solver
+        self._sparsities[solver.method] = solver.sparsity  # it counts pixels for one method and terms for another
+        self.session.edit(solver={"method": value, "sparsity": self._sparsities.get(value)})
+
+    def refresh(self) -> None:
+        super().refresh()
+        method = self.session.setup.solver.method
+        self.summary.say(METHODS[method])
+        self.editors["sparsity"].setPlaceholderText("a tenth" if method == "srop" else "from the data")
+
+
+class CameraPanel(Panel):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "camera", "Camera", "Dark and flat frames, noise, the axis and the crop", False)
+        self.add("dark_file")
+        self.add("flat_file")
+        for key in "gain_e_per_adu", "read_noise_e", "background_adu", "saturation_adu":
+            self.add(key, empty="estimated")
+        self.add("axis_px", empty="spot's centre")
+        self.add("spot_px", empty="brightest")
+        self.add("crop_px", empty="fits the spot")
+
+
+class ReferencePanel(Panel):
+    def __init__(self, session: Session, store_reference: Callable[[], None]) -> None:
+        super().__init__(session, "analysis", "Subtract", "A reference map and Zernike terms to take out", False)
+        self.add("reference_file")
+        tip = "Store the map on show, taken with the bench empty, and subtract it from every later result."
+        self.use_result = button("Use this map as reference", tip, store_reference)
+        self.add_wide(self.use_result)
+        self.add("remove_noll", empty="Noll numbers")
+        session.runs_changed.connect(self.refresh)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.use_result.setEnabled(self.session.result is not None)
+
+
+class SimulationPanel(Panel):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, "simulation", "Simulation", "The phase object and the camera that are simulated")
+        self.add("sample")
+        self.add("map_file", _with_sample("map"))
+        self.add(
+            "count",
+            countable := _with_sample("sparse", "pits", "scratches", "cells", "microlenses", "segments"),
+            "usual",
+        )
+        self.add("height_rad", countable, "usual")
+        self.add("aberration_rad")
+        self.add("photons")
+        self.add("noise")
+        self.fold_the_rest()
+        self.add("seed")
+        self.add("zernike_rad", empty="8 = 0.5; 11 = 0.2")
+        self.add("read_noise_e", lambda setup: setup.simulation and setup.simulation.noise)
+        for key in "gain_e_per_adu", "offset_adu", "bit_depth", "off_centre_px", "oversampling":
+            self.add(key)
+        self.add("frame_px", empty="fits the map")
+
+    def edit(self, key: str, value: Any) -> None:
+        usual = {"count": None, "height_rad": None} if key == "sample" else {}  # 319 pixels, but not 319 scratches
+        self.session.edit(simulation={**usual, key: value})
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.setVisible(self.session.setup.simulation is not None)

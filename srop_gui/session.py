@@ -1,0 +1,354 @@
+"""The window's only mutable state. Panels change it, views follow its signals."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+from PyQt6.QtCore import QObject, QTimer, pyqtSignal
+
+from srop_core.analysis.adjust import adjusted
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.calibration import load_calibration
+from srop_core.optics.pupil import Bench
+from srop_core.result import Result
+from srop_core.settings import Calibration, Diversity, Optics, Setup, for_frames
+from srop_gui.records import Display, Run, Source
+from srop_gui.setups import after_loan, named_only, same_problem
+from srop_gui.worker import Job, News, Progress, Worker
+
+FIRST_SETUP = Setup(optics=Optics(f_number=15, pixel_um=3.45), diversity=Diversity(defocus_um=(1400.0,)))
+MOST_RUNS, MOST_CURVES = 30, 5
+POLL_MS = 40
+
+
+class Session(QObject):
+    setup_changed = pyqtSignal()
+    source_changed = pyqtSignal()  # other frames, or another pick among them
+    shown_changed = pyqtSignal()  # anything that the views draw
+    state_changed = pyqtSignal()
+    runs_changed = pyqtSignal()
+    failed = pyqtSignal(Exception)
+
+    def __init__(self, parent: QObject | None = None) -> None:
+        super().__init__(parent)
+        self.setup, self.calibration = FIRST_SETUP, Calibration()
+        self.display = Display()
+        self.solve_on_change = False
+
+        self.source: Source | None = None  # None while `setup.simulation` makes the frames
+        self.picked: tuple[int, ...] | None = None
+        self.frame_index = 0
+        self.frame: Array | None = None  # the whole frame at `frame_index`
+        self.simulated: tuple[Array, Array] | None = None  # frames and truth
+
+        self.state: Literal["idle", "running", "paused"] = "idle"
+        self.runs: list[Run] = []
+        self.run: Run | None = None  # the one on show
+        self.news: News | None = None  # of the solve under way
+        self.series = 0
+        self.closed = False
+
+        self.loan: Setup | None = None  # the setup that an example or a live frame brought, as it came
+        self.before_loan = self.setup
+        self._spots: tuple[Array | None, list[tuple[float, float]]] = None, []
+        self._worker = Worker()
+        self._timer = QTimer(self)
+        self._timer.setInterval(POLL_MS)
+        self._timer.timeout.connect(self._poll)
+
+    # What is on show
+
+    @property
+    def result(self) -> Result | None:
+        return self.run.result if self.run else None
+
+    @property
+    def shown(self) -> Progress | Result | None:
+        return (self.news and self.news.progress) or self.result
+
+    @property
+    def truth_rad(self) -> Array | None:
+        if self.news and self.news.progress:
+            return self.news.truth_rad
+        return self.run.truth_rad if self.run else self.simulated[1] if self.simulated else None
+
+    @property
+    def frame_count(self) -> int:
+        return self.source.shape[0] if self.source else len(self.setup.diversity.defocus)
+
+    @property
+    def source_name(self) -> str:
+        return self.source.name if self.source else "simulation" if self.setup.simulation else ""
+
+    @property
+    def own_setup(self) -> Setup:
+        """The user's bench, which a loan does not replace."""
+        return after_loan(self.setup, self.loan, self.before_loan) if self.loan else self.setup
+
+    def frames_setup(self) -> Setup:
+        """The setup for the picked frames. Raises InputError if the defocus values do not match them."""
+        return for_frames(self.setup, self.picked or range(self.frame_count), self.frame_count)
+
+    def is_stale(self) -> bool:
+        """Whether the result on show came from other frames or settings than the present ones."""
+        try:
+            return bool(self.run) and not (
+                self.run and self.run.series == self.series and same_problem(self.run.result.setup, self.frames_setup())
+            )
+        except InputError:
+            return True
+
+    def earlier_runs(self) -> list[Run]:
+        """The other runs that stay on the convergence plots."""
+        series = self.run.series if self.run else self.series
+        others = [run for run in self.runs if run.series == series and run is not self.run]
+        return others[1 - MOST_CURVES :] if self.display.keep_runs else []
+
+    def set_display(self, **choices: Any) -> None:
+        self.display = replace(self.display, **choices)
+        self.shown_changed.emit()
+
+    def show_run(self, run: Run | None) -> None:
+        self._interrupt()
+        self.run = run
+        self.runs_changed.emit()
+        self.shown_changed.emit()
+
+    def forget_earlier_runs(self) -> None:
+        self.runs = [self.run] if self.run else []
+        self.runs_changed.emit()
+        self.shown_changed.emit()
+
+    # Settings
+
+    def edit(self, **tables: Mapping[str, Any]) -> None:
+        """Change some keys. A refusal is reported through `failed`, and changes nothing."""
+        try:
+            self.set_setup(self.setup.changed(**tables))
+        except InputError as error:
+            self.setup_changed.emit()  # puts the last good values back into the boxes
+            self.failed.emit(error)
+
+    def set_setup(self, setup: Setup, calibration: Calibration | None = None) -> None:
+        """Files that are newly named are read. Raises InputError, and then changes nothing."""
+        setup = replace(setup, simulation=None) if self.source else setup
+        calibration = calibration or load_calibration(setup, (self.setup, self.calibration))
+        before, self.setup = self.setup, setup
+        new_reference = calibration.reference_rad is not self.calibration.reference_rad
+        self.calibration, self._spots = calibration, (None, [])
+        if self.run and (new_reference or setup.analysis != before.analysis):
+            self._readjust(self.run)
+        if not same_problem(setup, before):
+            self._interrupt()
+            if not same_problem(replace(setup, solver=before.solver), before) and not self.source:
+                self._new_frames()
+            if self.solve_on_change and self.source_name:
+                self.solve()
+        self.setup_changed.emit()
+        self.shown_changed.emit()
+
+    def load_setup(self, setup: Setup, calibration: Calibration) -> None:
+        """A whole other setup, which is the user's own."""
+        self.loan = None
+        self.set_setup(setup, calibration)
+        self.source_changed.emit()
+
+    def end_loan(self) -> None:
+        """Go back to the user's own setup. The run on show stays."""
+        if self.loan:
+            run, setup = self.run, self.own_setup
+            calibration = load_calibration(setup, named_only(self.setup, self.calibration))
+            self.run = None  # or it would lose its own reference
+            self.load_setup(setup, calibration)
+            self.show_run(run)
+
+    def _readjust(self, run: Run) -> None:
+        analysis = self.setup.analysis
+        result = replace(run.result, setup=replace(run.result.setup, analysis=analysis))
+        self.run = replace(run, result=adjusted(result, self.calibration.reference_rad, analysis.remove_noll))
+        self.runs[self.runs.index(run)] = self.run
+        self.runs_changed.emit()
+
+    # Frames
+
+    def open(
+        self, source: Source, setup: Setup | None = None, calibration: Calibration | None = None, loan: bool = False
+    ) -> None:
+        """Take measured frames, with the user's own setup unless another is given. Raises InputError."""
+        frame = source.read([0])[0]
+        if setup is None:
+            setup = self.own_setup.changed(camera={"spot_px": None})
+            calibration = load_calibration(setup, named_only(self.setup, self.calibration))
+        self._replace_source(
+            source, replace(setup, simulation=None), calibration or Calibration(), setup if loan else None
+        )
+        self.frame = frame
+        self._announce()
+
+    def simulate(self, setup: Setup, calibration: Calibration | None = None, loan: Setup | None = None) -> None:
+        """Let `setup.simulation` make the frames."""
+        self._replace_source(None, setup, calibration or Calibration(), loan)
+        self._announce()
+
+    def _replace_source(
+        self, source: Source | None, setup: Setup, calibration: Calibration, loan: Setup | None
+    ) -> None:
+        self.before_loan = self.own_setup if not (self.loan and self.loan.simulation) else self.before_loan
+        self._interrupt()
+        if self.source:
+            self.source.close()
+        self.source, self.setup, self.calibration, self.loan = source, setup, calibration, loan
+        self.picked, self.frame_index = None, 0
+        self.series += 1
+        self._new_frames()
+
+    def _new_frames(self) -> None:
+        self.frame = self.simulated = self.run = None
+        self.frame_index = min(self.frame_index, self.frame_count - 1)
+        if self.setup.simulation:
+            self._start(Job(self._loader(), self.setup, self.calibration, solve=False))
+        self.runs_changed.emit()
+
+    def _announce(self) -> None:
+        for signal in self.setup_changed, self.source_changed, self.shown_changed:
+            signal.emit()
+
+    def pick(self, indices: Sequence[int] | None) -> None:
+        """Solve from only these of the source's frames; None is all."""
+        self._interrupt()
+        self.picked = tuple(indices) if indices else None
+        self._announce()
+        if self.solve_on_change:
+            self.solve()
+
+    def show_frame(self, index: int) -> None:
+        try:
+            frames = self.source.read([index]) if self.source else self.simulated and self.simulated[0][index:]
+        except InputError as error:
+            self.failed.emit(error)
+            return
+        self.frame_index, self.frame = index, None if frames is None else frames[0]
+        self.source_changed.emit()
+        self.shown_changed.emit()
+
+    def spots(self) -> list[tuple[float, float]]:
+        """Row and column of each spot in the frame on show, brightest first."""
+        from srop_core.frames.spots import find_spots
+
+        if self.frame is not None and self._spots[0] is not self.frame:
+            try:
+                self._spots = self.frame, list(find_spots(self.frame, Bench(self.setup, self.calibration)))
+            except InputError:  # a run would say why
+                return []
+        return [] if self.frame is None else self._spots[1]
+
+    def _loader(self) -> Callable[[], tuple[Array, Array | None]]:
+        source, picked, simulated = self.source, self.picked, self.simulated
+        if source:
+            return lambda: (source.read(picked), None)
+        return (lambda: simulated) if simulated else partial(_simulate, self.setup, self.calibration)
+
+    # Solving
+
+    def solve(self, steps: float = math.inf, paced: bool = False) -> None:
+        """Start afresh, and pause after `steps` iterations."""
+        try:
+            if not self.source_name:
+                raise InputError("There is no frame to solve: open one, or press Simulate.")
+            job = Job(self._loader(), self.frames_setup(), self.calibration, paced=paced)
+        except InputError as error:
+            self.failed.emit(error)
+            return
+        self.news = News(job=job)
+        self._start(job, steps)
+        self._set_state("running" if math.isinf(steps) else "paused")
+        self.shown_changed.emit()
+
+    def resume(self) -> None:
+        self._worker.allow(math.inf)
+        self._set_state("running")
+
+    def pause(self) -> None:
+        self._worker.allow(0)
+        self._set_state("paused")
+
+    def step(self) -> None:
+        if self.state == "idle":
+            return self.solve(steps=1)
+        self._worker.allow(1)
+        self._set_state("paused")
+
+    def stop(self) -> None:
+        """End the solve, and keep what it has found."""
+        self._worker.stop()
+
+    def add_run(self, result: Result, truth_rad: Array | None = None, error_history_rad: Array | None = None) -> None:
+        self.run = Run(
+            number=self.next_number,
+            series=self.series,
+            source_name=self.source_name,
+            result=result,
+            truth_rad=truth_rad,
+            error_history_rad=error_history_rad,
+        )
+        self.runs = [*self.runs[1 - MOST_RUNS :], self.run]
+        self.runs_changed.emit()
+        self.shown_changed.emit()
+
+    @property
+    def next_number(self) -> int:
+        return self.runs[-1].number + 1 if self.runs else 1
+
+    def close(self) -> None:
+        self.closed = True
+        self._timer.stop()
+        self._worker.close()
+        if self.source:
+            self.source.close()
+
+    def _start(self, job: Job, steps: float = math.inf) -> None:
+        self._worker.start(job, steps)
+        self._timer.start()
+
+    def _interrupt(self) -> None:
+        if self.state != "idle":
+            self._worker.start(None)
+            self._timer.stop()
+            self.news = None
+            self._set_state("idle")
+
+    def _set_state(self, state: Literal["idle", "running", "paused"]) -> None:
+        self.state = state
+        self.state_changed.emit()
+
+    def _poll(self) -> None:
+        if not (news := self._worker.take_news()):
+            return
+        if news.frames is not None and news.truth_rad is not None and not self.simulated:
+            self.simulated = news.frames, news.truth_rad
+            self.frame = news.frames[self.frame_index]
+            self.source_changed.emit()
+        self.news = news if news.job.solve and not news.finished else None
+        if news.progress and self.run and not news.finished:
+            self.run = None
+            self.runs_changed.emit()
+        if news.finished:
+            self._timer.stop()
+        if news.result:
+            self.add_run(news.result, news.truth_rad, news.error_history_rad)
+            if self.run and news.job.setup.analysis != self.setup.analysis:
+                self._readjust(self.run)
+        if news.finished:
+            self._set_state("idle")
+        self.shown_changed.emit()
+        if news.error:
+            self.failed.emit(news.error)
+
+
+def _simulate(setup: Setup, calibration: Calibration) -> tuple[Array, Array]:
+    from srop_core.simulation.frames import simulate
+
+    return simulate(setup, calibration)

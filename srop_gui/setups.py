@@ -1,0 +1,87 @@
+"""Setups by name, the examples and the user's benches, and how one setup relates to another."""
+
+import re
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+from srop_core.errors import InputError
+from srop_core.io.installation import resources_folder, user_folder
+from srop_core.io.setup_file import named_files
+from srop_core.settings import Analysis, Calibration, Setup
+
+
+@dataclass(frozen=True)
+class Example:
+    """A setup with a simulation. The comments at the top of its file are its title and what to look for."""
+
+    path: Path
+    title: str
+    hint: str
+
+
+def examples() -> list[Example]:
+    found = []
+    for path in sorted((resources_folder() / "examples").glob("*.toml")):
+        title, *hint = (line[2:] for line in path.read_text("utf-8").splitlines() if line.startswith("# "))
+        found.append(Example(path, title, " ".join(hint)))
+    return found
+
+
+def benches() -> list[Path]:
+    """The saved bench profiles, which are ordinary setup files."""
+    return sorted((user_folder() / "benches").glob("[!.]*.toml"), key=lambda path: path.stem.casefold())
+
+
+def bench_path(name: str) -> Path:
+    """Where the profile of this name goes. Raises InputError for a name that some system could not store."""
+    name = name.strip()
+    if not re.fullmatch(r'[^.\\/:*?"<>|\x00-\x1f][^\\/:*?"<>|\x00-\x1f]{0,59}', name):
+        raise InputError(
+            'A bench needs a name of 1 to 60 characters, with no leading dot and none of \\ / : * ? " < > |.'
+        )
+    if re.fullmatch(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", name, re.IGNORECASE):
+        raise InputError(f"Windows keeps the name {name} for a device: choose another.")
+    return own_folder("benches") / f"{name}.toml"
+
+
+def own_folder(name: str = "") -> Path:
+    """A folder in the user's, made if need be."""
+    folder = user_folder() / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be made ({error.strerror}): set SROP_HOME to a writable folder.") from None
+    return folder
+
+
+def same_problem(one: Setup, other: Setup) -> bool:
+    """Whether two setups differ only in what needs no new solve."""
+
+    def bare(setup: Setup) -> Setup:
+        return replace(setup, analysis=Analysis(), diversity=replace(setup.diversity, sign_verified=False))
+
+    return bare(one) == bare(other)
+
+
+def after_loan(edited: Setup, loan: Setup, own: Setup) -> Setup:
+    """The user's own setup, with whatever of the bench they have typed over a lent one since.
+
+    An example's ideal camera, sparsity and verified sign must never reach a measured frame.
+    """
+    if edited.optics != loan.optics:
+        own = replace(own, optics=edited.optics)
+    if edited.diversity.defocus != loan.diversity.defocus or own.optics.pixel_um is None:
+        own = replace(own, diversity=replace(edited.diversity, sign_verified=False))
+    for name in "pupil", "camera", "analysis":
+        now, then = getattr(edited, name), getattr(loan, name)
+        keys = [entry.name for entry in fields(now) if getattr(now, entry.name) != getattr(then, entry.name)]
+        own = own.changed(**{name: {key: getattr(now, key) for key in keys}})
+    return replace(own, simulation=None)
+
+
+def named_only(setup: Setup, calibration: Calibration) -> tuple[Setup, Calibration]:
+    """Without the dark frame and reference that the live view captured: they belong to its frame alone."""
+    named = named_files(setup)
+    dark_adu = calibration.dark_adu if ("camera", "dark_file") in named else None
+    reference_rad = calibration.reference_rad if ("analysis", "reference_file") in named else None
+    return setup, replace(calibration, dark_adu=dark_adu, reference_rad=reference_rad)

@@ -1,0 +1,52 @@
+"""Step size, data misfit and, for a simulation, the error, by iteration."""
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_gui.session import Session
+from srop_gui.views.view import View, new_grid
+from srop_gui.widgets.plot_view import Curve, PlotView
+
+MOST_POINTS = 800
+
+
+class ConvergenceView(View):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.step = PlotView("Step (rad) by iteration", "Run to see the steps shrink.", log=True)
+        self.misfit = PlotView("Data misfit", "Run to see the misfit fall.", log=True)
+        self.error = PlotView("RMS error (rad)", "Run to see the error fall.", log=True)
+        for plot, tip in (
+            (self.step, "The norm of each iteration's change of phase, ‖Φₖ − Φₖ₊₁‖."),
+            (self.misfit, "‖√model − √data‖ / ‖√data‖. It levels off at the noise."),
+            (self.error, "The RMS difference from the simulated phase."),
+        ):
+            plot.setToolTip(f"<p>{tip}</p>{plot.toolTip()}")
+        self._grid = new_grid(self)
+        for place, plot in enumerate((self.step, self.misfit, self.error)):
+            self._grid.addWidget(plot, 0, place)
+            self._grid.setColumnStretch(place, 1)
+
+    def refresh(self) -> None:
+        session, news = self.session, self.session.news
+        runs = [session.run] if session.run and not news else []
+        runs += reversed(session.earlier_runs())
+        traces = [
+            (run.name, run.result.step_history_rad, run.result.misfit_history, run.error_history_rad) for run in runs
+        ]
+        if news and (now := news.progress):
+            name = f"{session.next_number} {now.setup.solver.method}"
+            traces.insert(0, (name, now.step_history_rad, now.misfit_history, news.error_history_rad))
+        named = len(traces) > 1
+        self.step.show_curves([_curve("", steps) for _, steps, _, _ in traces])
+        self.misfit.show_curves([_curve(name * named, misfits) for name, _, misfits, _ in traces])
+        self.error.show_curves([_curve("", errors[:, 1], errors[:, 0]) for *_, errors in traces if errors is not None])
+        simulated = bool(self.error.curves) or session.setup.simulation is not None
+        self.error.setVisible(simulated)
+        self._grid.setColumnStretch(2, int(simulated))
+
+
+def _curve(name: str, values: Array, iterations: Array | None = None) -> Curve:
+    iterations = np.arange(1, len(values) + 1) if iterations is None else iterations
+    kept = np.unique(np.linspace(0, len(values) - 1, min(len(values), MOST_POINTS)).round().astype(int))
+    return name, iterations[kept], np.where(values[kept] > 0, values[kept], np.nan)

@@ -1,0 +1,97 @@
+"""The smooth and the local part of the map, and the table of defects."""
+
+import math
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QFrame, QHeaderView, QTableWidget, QTableWidgetItem
+
+from srop_core.result import Result
+from srop_gui.session import Session
+from srop_gui.views.view import View, new_grid
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.notation import format_figure
+from srop_gui.widgets.pane import Pane
+
+COLUMNS = ("Kind", "x (mm)", "y (mm)", "Size (mm)", "Height (nm)")
+
+
+class DefectsView(View):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.smooth, self.local = ImageView("Smooth wavefront"), ImageView("Defects")
+        self.smooth.link(self.local)
+        self.local.picked.connect(self._select_near)
+        self.local.setToolTip("<p>Click a defect to find it in the table.</p>" + self.local.toolTip())
+        self.listing, self.table = Pane("Defect table"), QTableWidget(0, len(COLUMNS))
+        table = self.table
+        table.setHorizontalHeaderLabels(COLUMNS)
+        table.setToolTip("<p>From the pupil's centre, with y up. Height is optical path. The chosen row is ringed.</p>")
+        table.setAccessibleName("Defects")
+        table.setFrameShape(QFrame.Shape.NoFrame)
+        table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        table.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        table.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
+        table.setTabKeyNavigation(False)
+        columns, rows = table.horizontalHeader(), table.verticalHeader()
+        assert columns is not None and rows is not None
+        columns.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        rows.setDefaultSectionSize(self.fontMetrics().height() + 6)
+        table.itemSelectionChanged.connect(self._ring)
+        new_grid(self.listing.body).addWidget(table)
+        self._listed: Result | None = None
+        grid = new_grid(self)
+        grid.addWidget(self.smooth, 0, 0)
+        grid.addWidget(self.local, 0, 1)
+        grid.addWidget(self.listing, 1, 0, 1, 2)
+        grid.setRowStretch(0, 3)
+        grid.setRowStretch(1, 2)
+
+    def refresh(self) -> None:
+        result = self.session.result
+        if result is None or result.defect_rad is None:
+            other = result and f"{result.method} does not tell defects from the smooth wavefront: run the method auto."
+            self._listed = None
+            self.listing.set_title("Defect table")
+            self.listing.show_hint(other or self.next_step())
+            self.smooth.clear("The wavefront without its defects appears here.")
+            self.local.clear("Pits, scratches and dust appear here.")
+            return
+        self.draw_map(self.smooth, result.smooth_rad, result.setup, result.wrapped)
+        self.draw_map(self.local, result.defect_rad, result.setup)
+        if result is not self._listed:
+            self._list(result)
+
+    def _list(self, result: Result) -> None:
+        self._listed = result
+        count, limit_nm = len(result.defects), result.detection_limit_nm
+        limit = "" if limit_nm is None else f"; detection limit {format_figure(limit_nm, 2)} nm"
+        self.listing.set_title(f"{count or 'No'} defect{'s' * (count != 1)}{limit}")
+        self.listing.show_hint(None if count else "Nothing stands out of the noise. More light lowers the limit.")
+        self.table.clearSelection()
+        self.table.setRowCount(count)
+        for place, defect in enumerate(result.defects):
+            opaque = defect.kind == "opaque"
+            lengths = (
+                f"{mm:.{_decimals(result)}f}".replace("-", "−") for mm in (defect.x_mm, defect.y_mm, defect.size_mm)
+            )
+            texts = "opaque (dust)" if opaque else "phase", *lengths, "–" if opaque else format_figure(defect.height_nm)
+            for column, text in enumerate(texts):
+                item = QTableWidgetItem(text)
+                item.setTextAlignment(Qt.AlignmentFlag.AlignCenter)
+                self.table.setItem(place, column, item)
+        self._ring()
+
+    def _ring(self) -> None:
+        if self._listed:
+            chosen = next((index.row() for index in self.table.selectedIndexes()), None)
+            self.local.mark([(defect.x_mm, defect.y_mm) for defect in self._listed.defects], chosen)
+
+    def _select_near(self, x_mm: float, y_mm: float) -> None:
+        if self._listed and self._listed.defects:
+            distances = [math.hypot(defect.x_mm - x_mm, defect.y_mm - y_mm) for defect in self._listed.defects]
+            self.table.selectRow(distances.index(min(distances)))
+
+
+def _decimals(result: Result) -> int:
+    """Enough for a tenth of the map's pixel."""
+    return max(0, 1 - math.floor(math.log10(result.pitch_mm)))

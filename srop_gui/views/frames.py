@@ -1,0 +1,100 @@
+"""The camera's frames: whole, to pick a spot, and cut out beside the model."""
+
+import numpy as np
+
+from srop_gui.session import Session
+from srop_gui.views.view import View, new_grid
+from srop_gui.widgets.colour_bar import Scale
+from srop_gui.widgets.controls import Choice
+from srop_gui.widgets.image_view import ImageView
+
+
+class FrameTrio:
+    """Measured, model and residual, zoomed together."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self.views = self.measured, self.model, self.residual = (
+            ImageView("Measured", "Open a frame."),
+            ImageView("Model", "Run to see the fitted frame."),
+            ImageView("Residual", "Run to see what the fit leaves."),
+        )
+        self.measured.link(self.model, self.residual)
+        self.residual.setToolTip(
+            "<p>Measured less model. A good fit leaves only noise; pixels that were not used are blank.</p>"
+            + self.residual.toolTip()
+        )
+        self._drawn: tuple[object, ...] = (None, None, None)
+
+    def draw(self) -> None:
+        session, shown = self._session, self._session.shown
+        if shown is None:
+            if session.frame is None:
+                self.measured.clear()
+            elif self.measured.values is not session.frame:
+                self.measured.show_frame(session.frame)
+            self.measured.set_title("Measured")
+            self.model.clear()
+            self.residual.clear()
+            self._drawn = (None, None, None)
+            return
+        picked = session.picked or range(len(shown.measured_adu))
+        index = picked.index(session.frame_index) if session.frame_index in picked else 0
+        index = min(index, len(shown.measured_adu) - 1)
+        measured, model = shown.measured_adu[index], shown.model_adu[index]
+        same_frame = self._drawn[0] is shown.measured_adu and self._drawn[1] == index
+        if not same_frame:
+            self.measured.show_frame(measured, shown.origin_px)
+            self.measured.set_title("Measured" + (f", frame {picked[index]}" if session.frame_count > 1 else ""))
+        if not same_frame or self._drawn[2] is not shown.model_adu:
+            self.model.show_frame(model, shown.origin_px, self.measured.scale)
+            residual = np.where(shown.used[index], measured - model, np.nan)
+            self.residual.show_frame(residual, shown.origin_px, Scale.symmetric(residual))
+        self._drawn = shown.measured_adu, index, shown.model_adu
+
+
+class FramesView(View):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.whole = ImageView("Whole frame")
+        self.whole.picked.connect(self._pick_at)
+        self.whole.setToolTip("<p>Click a spot to use it.</p>" + self.whole.toolTip())
+        self.spot = Choice({}, "Which spot is solved, when the frame has several. You can also click one.")
+        self.spot.setSizeAdjustPolicy(Choice.SizeAdjustPolicy.AdjustToContents)
+        self.spot.changed.connect(self._pick)
+        self.whole.header.addWidget(self.spot)
+        self.trio = FrameTrio(session)
+        self._spots: list[tuple[float, float]] = []
+        grid = new_grid(self)
+        grid.addWidget(self.whole, 0, 0, 1, 3)
+        for place, view in enumerate(self.trio.views):
+            grid.addWidget(view, 1, place)
+            grid.setColumnStretch(place, 1)
+        grid.setRowStretch(0, 3)
+        grid.setRowStretch(1, 2)
+
+    def refresh(self) -> None:
+        session = self.session
+        self.trio.draw()
+        if session.frame is None:
+            self.whole.clear(self.next_step())
+        elif self.whole.values is not session.frame:
+            self.whole.show_frame(session.frame)
+        spots = session.spots() if session.frame is not None else []
+        several = len(spots) > 1
+        if spots != self._spots:
+            self._spots = spots
+            self.spot.set_options({n: f"Spot {n + 1}: row {r:.0f}, col {c:.0f}" for n, (r, c) in enumerate(spots)})
+        near = session.setup.camera.spot_px
+        chosen = int(np.hypot(*(np.array(spots) - near).T).argmin()) if near and spots else 0
+        self.spot.setVisible(several)
+        self.spot.set_value(chosen)
+        self.whole.set_title(f"Whole frame: {len(spots)} spots, click one" if several else "Whole frame")
+        self.whole.mark([(column, row) for row, column in spots] if several else [], chosen)
+
+    def _pick_at(self, column: float, row: float) -> None:
+        if len(self._spots) > 1:
+            self._pick(int(np.hypot(*(np.array(self._spots) - (row, column)).T).argmin()))
+
+    def _pick(self, index: int) -> None:
+        self.session.edit(camera={"spot_px": tuple(round(place) for place in self._spots[index])})

@@ -1,0 +1,53 @@
+"""The Measure page: the views in tabs, with the verdict and the Zernike terms beside them."""
+
+from collections.abc import Callable
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QSplitter, QTabWidget
+
+from srop_gui.session import Session
+from srop_gui.views.defects import DefectsView
+from srop_gui.views.frames import FramesView
+from srop_gui.views.imaging import ImagingView
+from srop_gui.views.profile import ProfileView
+from srop_gui.views.retrieval import RetrievalView
+from srop_gui.views.verdict import VerdictView
+from srop_gui.views.view import LazyPage, View
+from srop_gui.views.zernike import ZernikeView
+
+TABS: dict[str, tuple[Callable[[Session], View], str]] = {
+    "Retrieval": (RetrievalView, "The map, the frames and the convergence"),
+    "Frames": (FramesView, "The whole frame, to pick a spot, and the fit in detail"),
+    "Defects": (DefectsView, "The smooth wavefront, the defects and their table"),
+    "Profile": (ProfileView, "A cut through the map"),
+    "PSF and MTF": (ImagingView, "What this wavefront does to an image"),
+}
+SIDE_EMS = 27
+
+
+class MeasurePage(QSplitter):
+    def __init__(self, session: Session, links: dict[str, Callable[[], object]]) -> None:
+        super().__init__()
+        self.tabs = QTabWidget()
+        self.pages = {name: LazyPage(lambda build=build: build(session)) for name, (build, _) in TABS.items()}  # type: ignore[misc]
+        for index, (name, page) in enumerate(self.pages.items()):
+            self.tabs.addTab(page, name)
+            self.tabs.setTabToolTip(index, f"{TABS[name][1]} (Alt+{index + 1})")
+        self.verdict = VerdictView(session, {**links, "defects": lambda: self.show_tab("Defects")})
+        self.zernike = ZernikeView(session)
+        self.side = QSplitter(Qt.Orientation.Vertical)
+        self.side.addWidget(self.verdict)
+        self.side.addWidget(self.zernike)
+        self.side.setSizes([1000, 1000])
+        side_px = SIDE_EMS * self.fontMetrics().horizontalAdvance("m")
+        self.side.setMinimumWidth(side_px)
+        self.addWidget(self.tabs)
+        self.addWidget(self.side)
+        self.setStretchFactor(0, 1)
+        self.setSizes([2000, side_px])
+        self.setHandleWidth(6)
+        for splitter in self, self.side:
+            splitter.setChildrenCollapsible(False)  # the verdict must never be out of sight
+
+    def show_tab(self, name: str) -> None:
+        self.tabs.setCurrentWidget(self.pages[name])

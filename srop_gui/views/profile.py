@@ -1,0 +1,101 @@
+"""A cut through the map."""
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QPointF
+
+from srop_core.analysis.imaging import line_profile
+from srop_gui.session import Session
+from srop_gui.views.view import View, new_grid
+from srop_gui.widgets.controls import button, row
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.messages import plain_label
+from srop_gui.widgets.notation import format_figure
+from srop_gui.widgets.number_box import NumberBox
+from srop_gui.widgets.plot_view import PlotView
+
+
+class ProfileView(View):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.map = ImageView("Drag the line or its ends")
+        self.plot = PlotView("Profile", "The cut along the line appears here.")
+        self.line = pg.LineSegmentROI(
+            [(-1, 0), (1, 0)], pen=pg.mkPen("#00a651", width=2), handlePen=pg.mkPen("#00a651", width=2)
+        )
+        self.line.sigRegionChanged.connect(self._cut)
+        self.map.box.addItem(self.line, ignoreBounds=True)
+        self.ends = [
+            NumberBox(0, low=-1e6, high=1e6, label=f"{end} {axis}") for end in ("Start", "End") for axis in "xy"
+        ]
+        for box in self.ends:
+            box.setToolTip(f"<p>{box.accessibleName()} of the line, in mm from the pupil's centre. Typical: 0.</p>")
+            box.changed.connect(lambda: self._place(*(end.value() or 0 for end in self.ends)))
+        self._radius_mm = 0.0
+        across = button("Along x", "Cut through the centre, left to right.", lambda: self._through_centre(1, 0))
+        upward = button("Along y", "Cut through the centre, bottom to top.", lambda: self._through_centre(0, 1))
+        start_x, start_y, end_x, end_y = self.ends
+        self._controls = row(
+            across,
+            upward,
+            None,
+            plain_label("From"),
+            start_x,
+            start_y,
+            plain_label("to"),
+            end_x,
+            end_y,
+            plain_label("mm", "muted"),
+        )
+        grid = new_grid(self)
+        for place, (part, share) in enumerate(((self.map, 3), (self._controls, 0), (self.plot, 2))):
+            grid.addWidget(part, place, 0)
+            grid.setRowStretch(place, share)
+
+    def refresh(self) -> None:
+        result = self.session.result
+        self._controls.setEnabled(result is not None)
+        if result is None:
+            self.map.clear(self.next_step())
+        else:
+            self.draw_map(self.map, result.phase_rad, result.setup, result.wrapped)
+            if (radius_mm := result.setup.pupil.diameter_mm / 2) != self._radius_mm:
+                self._radius_mm = radius_mm
+                self._through_centre(1, 0)
+        self._cut()
+
+    def _through_centre(self, x: float, y: float) -> None:
+        x_mm, y_mm = 0.97 * self._radius_mm * x, 0.97 * self._radius_mm * y
+        self._place(-x_mm, -y_mm, x_mm, y_mm)
+
+    def _place(self, *ends_mm: float) -> None:
+        for handle, point in zip(self.line.getHandles(), (ends_mm[:2], ends_mm[2:]), strict=True):
+            self.line.movePoint(handle, QPointF(*point))
+
+    def _cut(self) -> None:
+        result, display = self.session.result, self.session.display
+        if result is None:
+            return self.plot.show_curves([])
+        start, end = (self.line.mapToParent(handle.pos()) for handle in self.line.getHandles())
+        for box, value in zip(self.ends, (start.x(), start.y(), end.x(), end.y()), strict=True):
+            box.set_value(float(f"{round(value, 9):.4g}"))
+        parts = (
+            {"": result.phase_rad}
+            if result.defect_rad is None
+            else {"map": result.phase_rad, "smooth": result.smooth_rad}
+        )
+        curves = [
+            (
+                name,
+                *line_profile(
+                    part * display.per_rad(result.setup), result.pitch_mm, (start.x(), start.y()), (end.x(), end.y())
+                ),
+            )
+            for name, part in parts.items()
+        ]
+        cut = curves[0][2][np.isfinite(curves[0][2])]
+        self.plot.set_labels("mm along the line", display.unit)
+        self.plot.set_title(
+            f"Profile: {format_figure(float(np.ptp(cut)))} {display.unit} PV" if cut.size else "Profile"
+        )
+        self.plot.show_curves(curves if cut.size else [])

@@ -1,0 +1,118 @@
+"""The solve as it happens: the map, the frames and the convergence."""
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QSplitter, QWidget
+
+from srop_core.optics.wrapping import wrap
+from srop_core.result import Result
+from srop_gui.session import Session
+from srop_gui.views.convergence import ConvergenceView
+from srop_gui.views.frames import FrameTrio
+from srop_gui.views.view import View, new_grid
+from srop_gui.widgets.colour_bar import Scale
+from srop_gui.widgets.controls import Flag
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.messages import plain_label
+from srop_gui.widgets.notation import format_figure
+from srop_gui.widgets.number_box import NumberBox
+from srop_gui.worker import Progress, simulation_error_rad
+
+
+class RetrievalView(View):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.phase, self.truth, self.error = ImageView("Phase"), ImageView("True phase"), ImageView("Error")
+        self.phase.link(self.truth, self.error)
+        self.wrap = Flag("Wrap", "Show the map modulo one wave, like an interferogram.")
+        self.wrap.changed.connect(lambda on: session.set_display(wrap=on))
+        self.limit = NumberBox(low=1e-9, high=1e9, optional=True, label="The colour range")
+        self.limit.setPlaceholderText("auto")
+        self.limit.setToolTip("<p>The colour range, in the display's unit. Typical: empty, to fit the map.</p>")
+        self.limit.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * 7))
+        self.limit.changed.connect(self.refresh)
+        self._limit_unit = session.display.unit
+        for control in self.wrap, plain_label("±", "muted"), self.limit:
+            self.phase.header.addWidget(control)
+        self.frames = FrameTrio(session)
+
+        images = QWidget()
+        self._grid = new_grid(images)
+        self._grid.addWidget(self.truth, 2, 0)
+        self._grid.addWidget(self.error, 2, 1)
+        for place, view in enumerate(self.frames.views):
+            self._grid.addWidget(view, place, 2)
+            self._grid.setRowStretch(place, 1)
+            self._grid.setColumnStretch(place, 1)
+        self._simulated: bool | None = None
+        self.convergence = ConvergenceView(session)
+        self.splitter = QSplitter(Qt.Orientation.Vertical)
+        for part, share in (images, 10), (self.convergence, 3):
+            self.splitter.addWidget(part)
+            self.splitter.setStretchFactor(self.splitter.count() - 1, share)
+        self.splitter.setSizes([1000, 320])
+        new_grid(self).addWidget(self.splitter)
+        self._arrange(False)
+
+    def _arrange(self, simulated: bool) -> None:
+        if simulated != self._simulated:
+            self._simulated = simulated
+            self._grid.removeWidget(self.phase)
+            self._grid.addWidget(self.phase, 0, 0, 2 if simulated else 3, 2)
+            self.truth.setVisible(simulated)
+            self.error.setVisible(simulated)
+
+    def refresh(self) -> None:
+        session, shown, truth_rad = self.session, self.session.shown, self.session.truth_rad
+        setup = shown.setup if shown else session.setup
+        if session.display.unit != self._limit_unit:
+            self._limit_unit = session.display.unit
+            self.limit.set_value(None)
+        self._arrange(truth_rad is not None or (not shown and setup.simulation is not None))
+        wrapped = session.display.wrap or bool(shown and shown.wrapped)
+        self.wrap.set_value(wrapped)
+        self.wrap.setEnabled(not (shown and shown.wrapped))
+        self.limit.setEnabled(not wrapped)
+        self.frames.draw()
+
+        self.phase.set_title(_title(shown))
+        scale = None
+        if shown:
+            limit = None if wrapped or (self.limit.hasFocus() and self.limit.isModified()) else self.limit.value()
+            self.draw_map(
+                self.phase, shown.phase_rad, setup, wrapped, (limit and Scale(-limit, limit, "diverging")) or None
+            )
+            scale = self.phase.scale
+        else:
+            self.phase.clear(self.next_step())
+        if truth_rad is None:
+            self.truth.clear("Simulating…")
+        else:
+            self.draw_map(self.truth, truth_rad - _piston_rad(truth_rad, shown), setup, wrapped, scale)
+        if shown and truth_rad is not None:
+            estimate_rad = shown.absolute_rad if isinstance(shown, Result) else shown.phase_rad
+            error_rad = simulation_error_rad(estimate_rad, truth_rad, setup)
+            self.draw_map(self.error, error_rad, setup)
+            rms = float(np.nanstd(error_rad)) * session.display.per_rad(setup)
+            self.error.set_title(f"Error {format_figure(rms, 2)} {session.display.unit} RMS")
+        else:
+            self.error.set_title("Error")
+            self.error.clear("Run to compare with the truth.")
+
+
+def _piston_rad(truth_rad: np.ndarray, shown: Progress | Result | None) -> float:
+    """No frame shows piston, so the truth is drawn with that of the estimate."""
+    if shown is None:
+        return 0.0
+    difference = truth_rad - (shown.absolute_rad if isinstance(shown, Result) else shown.phase_rad)
+    return float(np.nanmedian(wrap(difference) if shown.wrapped else difference))
+
+
+def _title(shown: Progress | Result | None) -> str:
+    if not isinstance(shown, Result):
+        return "Phase"
+    removed = shown.setup.analysis.remove_noll
+    less = ["reference"] * shown.reference_subtracted + [f"{len(removed)} term{'s' * (len(removed) > 1)}"] * bool(
+        removed
+    )
+    return "Phase" + (f" less {' and '.join(less)}" if less else "")

@@ -1,0 +1,83 @@
+"""What the views share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from PyQt6.QtGui import QShowEvent
+from PyQt6.QtWidgets import QGridLayout, QWidget
+
+from srop_core.arrays import Array
+from srop_core.optics.wrapping import wrap
+from srop_core.settings import Setup
+from srop_gui.session import Session
+from srop_gui.widgets.colour_bar import Scale
+from srop_gui.widgets.image_view import ImageView
+
+
+def new_grid(widget: QWidget) -> QGridLayout:
+    grid = QGridLayout(widget)
+    grid.setContentsMargins(0, 0, 0, 0)
+    grid.setSpacing(4)
+    return grid
+
+
+class View(QWidget):
+    """Draws the session whenever it changes, but only while on screen."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self.session = session
+        session.shown_changed.connect(self._refresh_if_seen)
+
+    def refresh(self) -> None:
+        raise NotImplementedError
+
+    def next_step(self) -> str:
+        """What to do to get a result."""
+        if self.session.state != "idle":
+            return "Solving…"
+        if self.session.source_name:
+            return "Check the optics and the defocus on the left, then press Run (F5)."
+        return "Open a frame (Ctrl+O), drop a file here, or choose from the Examples menu."
+
+    def draw_map(
+        self, view: ImageView, phase_rad: Array, setup: Setup, wrapped: bool = False, scale: Scale | None = None
+    ) -> None:
+        """A phase map in the display's unit."""
+        per_rad = self.session.display.per_rad(setup)
+        view.show_map(
+            (wrap(phase_rad) if wrapped else phase_rad) * per_rad,
+            self.session.display.unit,
+            setup.pupil.diameter_mm / setup.pupil.diameter_px,
+            2 * math.pi * per_rad if wrapped else None,
+            scale,
+        )
+
+    def _refresh_if_seen(self) -> None:
+        if self.isVisible():
+            self.refresh()
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        self.refresh()
+
+
+class LazyPage(QWidget):
+    """Builds its content when it is first shown, which keeps the launch short."""
+
+    def __init__(self, build: Callable[[], QWidget]) -> None:
+        super().__init__()
+        self._build = build
+        self.built: Any = None
+        self._grid = new_grid(self)
+        self._grid.setContentsMargins(0, 4, 0, 0)
+
+    def content(self) -> Any:
+        if self.built is None:
+            self.built = self._build()
+            self._grid.addWidget(self.built)
+            self.built.show()
+        return self.built
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        self.content()

@@ -1,0 +1,171 @@
+"""The Zernike terms as bars with their error bars. Unticking a term takes it out of the map."""
+
+from typing import Any, NamedTuple
+
+from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QPointF, QRectF, Qt
+from PyQt6.QtGui import QColor, QPainter
+from PyQt6.QtWidgets import QFrame, QHeaderView, QStyledItemDelegate, QStyleOptionViewItem, QTableView, QVBoxLayout
+
+from srop_core.optics import zernike
+from srop_core.result import Result
+from srop_gui import theme
+from srop_gui.session import Session
+from srop_gui.views.view import View
+from srop_gui.widgets.controls import Choice, Flag, row
+from srop_gui.widgets.pane import Pane
+
+Role = Qt.ItemDataRole
+_SHORTER = {"secondary ": "2nd ", "tertiary ": "3rd ", "astigmatism": "astig."}
+
+
+class Row(NamedTuple):
+    noll: int
+    number: int
+    value: float
+    sigma: float | None
+
+
+class _Terms(QAbstractTableModel):
+    """Columns: tick and name, bar, value."""
+
+    def __init__(self, view: "ZernikeView") -> None:
+        super().__init__(view)
+        self._session = view.session
+        self.rows: list[Row] = []
+        self.limit, self.decimals = 1.0, 3
+
+    def show(self, rows: list[Row]) -> None:
+        self.limit = max([abs(one.value) + (one.sigma or 0) for one in rows if one.noll > 3] + [1e-6])
+        if len(rows) != len(self.rows):
+            self.beginResetModel()
+            self.rows = rows
+            self.endResetModel()
+        elif rows:
+            self.rows = rows
+            self.dataChanged.emit(self.index(0, 0), self.index(len(rows) - 1, 2))
+
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
+        return len(self.rows)
+
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        return 3
+
+    def flags(self, index: QModelIndex) -> Qt.ItemFlag:
+        return Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsUserCheckable
+
+    def data(self, index: QModelIndex, role: int = Role.DisplayRole) -> Any:
+        one, column = self.rows[index.row()], index.column()
+        if role == Role.DisplayRole and column == 0:
+            name = zernike.name(one.noll)
+            for word, short in _SHORTER.items():
+                name = name.replace(word, short)
+            return f"{one.number} {name}"
+        if role == Role.DisplayRole and column == 2:
+            value = f"{round(one.value, self.decimals) + 0.0:.{self.decimals}f}".replace("-", "−")
+            return (
+                "removed" if self._removed(one) else value + (f" ± {one.sigma:.{self.decimals}f}" if one.sigma else "")
+            )
+        if role == Role.CheckStateRole and column == 0:
+            return Qt.CheckState.Unchecked if self._removed(one) else Qt.CheckState.Checked
+        if role == Role.TextAlignmentRole and column == 2:
+            return Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
+        if role == Role.ToolTipRole:
+            numbers = ", ".join(f"{name} {zernike.number(one.noll, key)}" for key, name in zernike.ORDERINGS.items())
+            return (
+                f"<p><b>{zernike.name(one.noll)}</b><br>{numbers}<br>± is one standard error. Untick to remove it.</p>"
+            )
+        return None
+
+    def setData(self, index: QModelIndex, value: Any, role: int = Role.EditRole) -> bool:
+        self._session.edit(analysis={"remove_noll": sorted(self._removed_nolls() ^ {self.rows[index.row()].noll})})
+        return True
+
+    def _removed_nolls(self) -> set[int]:
+        result = self._session.result
+        return set((result.setup if result else self._session.setup).analysis.remove_noll)
+
+    def _removed(self, one: Row) -> bool:
+        return one.noll in self._removed_nolls()
+
+
+class _Bar(QStyledItemDelegate):
+    def paint(self, painter: QPainter | None, option: QStyleOptionViewItem, index: QModelIndex) -> None:
+        terms, colours, cell = index.model(), theme.colours(), QRectF(option.rect)
+        assert painter and isinstance(terms, _Terms)
+        one, middle = terms.rows[index.row()], cell.center()
+
+        def x(value: float) -> float:
+            return middle.x() + max(-1, min(1, value / terms.limit)) * (cell.width() / 2 - 2)
+
+        painter.save()
+        bar = QRectF(QPointF(x(0), cell.top() + 4), QPointF(x(one.value), cell.bottom() - 4)).normalized()
+        painter.fillRect(bar, QColor(colours.accent))
+        painter.setPen(QColor(colours.line))
+        painter.drawLine(QPointF(x(0), cell.top()), QPointF(x(0), cell.bottom()))
+        if one.sigma:
+            painter.setPen(QColor(colours.text))
+            ends = x(one.value - one.sigma), x(one.value + one.sigma)
+            painter.drawLine(QPointF(ends[0], middle.y()), QPointF(ends[1], middle.y()))
+            for end in ends:
+                painter.drawLine(QPointF(end, middle.y() - 2), QPointF(end, middle.y() + 2))
+        painter.restore()
+
+
+class ZernikeView(View):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.pane = Pane("Zernike")
+        self.ordering = Choice(zernike.ORDERINGS, "The numbering. Noll and OSA/ANSI terms are RMS, Fringe terms peak.")
+        self.ordering.changed.connect(lambda ordering: session.set_display(ordering=ordering))
+        self.largest = Flag("Sort", "List the largest terms first.")
+        self.largest.changed.connect(lambda on: session.set_display(largest_first=on))
+        self.pane.header.addWidget(row(self.largest, self.ordering))
+        self.terms, self.table = _Terms(self), QTableView()
+        table = self.table
+        table.setModel(self.terms)
+        table.setItemDelegateForColumn(1, _Bar(table))
+        table.setToolTip("<p>Untick a term, or press Space on it, to take it out of the map.</p>")
+        table.setAccessibleName("Zernike terms")
+        table.setFrameShape(QFrame.Shape.NoFrame)
+        table.setShowGrid(False)
+        table.setWordWrap(False)
+        table.setTabKeyNavigation(False)
+        table.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        columns, rows = table.horizontalHeader(), table.verticalHeader()
+        assert columns is not None and rows is not None
+        columns.hide()
+        columns.setSectionResizeMode(1, QHeaderView.ResizeMode.Stretch)
+        rows.hide()
+        rows.setMinimumSectionSize(8)
+        rows.setDefaultSectionSize(self.fontMetrics().height() + 3)
+        table.setColumnWidth(0, self.fontMetrics().horizontalAdvance("23 3rd astig. 45°") + 36)
+        for parent, child in (self.pane.body, table), (self, self.pane):
+            layout = QVBoxLayout(parent)
+            layout.setContentsMargins(0, 0, 0, 0)
+            layout.addWidget(child)
+
+    def refresh(self) -> None:
+        shown, display = self.session.shown, self.session.display
+        self.ordering.set_value(display.ordering)
+        self.largest.set_value(display.largest_first)
+        peak = display.ordering == "fringe"
+        self.pane.set_title(f"Zernike, {display.unit} {'peak' if peak else 'RMS'}")
+        self.pane.show_hint(None if shown else "Run to see the aberrations term by term.")
+        if shown is None:
+            return self.terms.show([])
+        if isinstance(shown, Result):
+            found = [(term.noll, term.rad, term.sigma_rad) for term in shown.zernike]
+        else:
+            found = [(noll, rad, None) for noll, rad in enumerate(shown.zernike_rad.tolist(), 1)]
+        rows = []
+        for noll, rad, sigma_rad in found[1:]:  # no frame shows piston
+            factor = display.per_rad(shown.setup) * (zernike.peak_over_rms(noll) if peak else 1)
+            rows.append(
+                Row(noll, zernike.number(noll, display.ordering), rad * factor, sigma_rad and sigma_rad * factor)
+            )
+        rows.sort(key=lambda one: -abs(one.value) if display.largest_first else one.number)
+        self.terms.decimals = {"rad": 3, "waves": 4, "nm": 1}[display.unit]
+        self.terms.show(rows)
+        widest = {"rad": "−0.000", "waves": "−0.0000", "nm": "−000.0"}[display.unit]
+        widest = f"{widest} ± {widest[1:]}" if any(one.sigma for one in rows) else "removed"
+        self.table.setColumnWidth(2, self.fontMetrics().horizontalAdvance(widest) + 10)

@@ -1,0 +1,188 @@
+"""Small controls. Those that hold a value have `set_value` and, for the user's changes, `changed`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtGui import QResizeEvent, QWheelEvent
+from PyQt6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QHBoxLayout,
+    QPushButton,
+    QSizePolicy,
+    QToolButton,
+    QWidget,
+)
+
+from srop_core.errors import InputError
+from srop_core.settings import Spec
+from srop_gui.widgets import notation
+from srop_gui.widgets.number_box import NumberBox, ValueBox, tooltip
+
+
+def button(text: str, tip: str, action: Callable[[], object]) -> QPushButton:
+    made = QPushButton(text)
+    made.setToolTip(f"<p>{tip}</p>")
+    made.setAutoDefault(False)
+    made.clicked.connect(lambda: action())
+    return made
+
+
+def row(*widgets: QWidget | None) -> QWidget:
+    """Side by side; None is a stretch."""
+    holder = QWidget()
+    layout = QHBoxLayout(holder)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(4)
+    for widget in widgets:
+        if widget is None:
+            layout.addStretch(1)
+        else:
+            layout.addWidget(widget)
+    return holder
+
+
+class Choice(QComboBox):
+    """`options` maps values to their captions. The wheel changes it only once it has the focus."""
+
+    changed = pyqtSignal(object)
+
+    def __init__(self, options: Mapping[Any, str], tip: str = "") -> None:
+        super().__init__()
+        self.set_options(options)
+        self.setToolTip(f"<p>{tip}</p>")
+        self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+        self.activated.connect(lambda: self.changed.emit(self.currentData()))
+
+    def set_options(self, options: Mapping[Any, str]) -> None:
+        self.clear()
+        for value, caption in options.items():
+            self.addItem(caption, value)
+
+    def set_value(self, value: object) -> None:
+        self.setCurrentIndex(self.findData(value))
+
+    def wheelEvent(self, event: QWheelEvent | None) -> None:
+        if self.hasFocus():
+            super().wheelEvent(event)
+        elif event:
+            event.ignore()
+
+
+class Flag(QCheckBox):
+    changed = pyqtSignal(object)
+
+    def __init__(self, text: str, tip: str = "") -> None:
+        super().__init__(text)
+        self.setToolTip(f"<p>{tip}</p>")
+        self.clicked.connect(self.changed.emit)
+
+    def set_value(self, value: object) -> None:
+        self.setChecked(bool(value))
+
+
+class ListBox(ValueBox):
+    """Several numbers, or None. With `count` known, a range needs only its ends, or its start and step."""
+
+    def __init__(self, label: str, whole: bool = False, example: str = "") -> None:
+        super().__init__()
+        self.count: int | None = None
+        self._whole, self._example = whole, example or ("4; 5; 6" if whole else "-1.5; 1.5, or -3 to 3 step 0.5")
+        self.setAccessibleName(label)
+
+    def parse(self, text: str) -> tuple[float, ...] | None:
+        values = notation.parse_numbers(text, self.count, self._whole)
+        if values is None or (self._whole and any(value != int(value) for value in values)):
+            raise InputError(f"{self.accessibleName()} cannot be “{text[:30]}”: write it like {self._example}.")
+        return (tuple(map(int, values)) if self._whole else values) or None
+
+    def written(self, value: object) -> str:
+        assert isinstance(value, Sequence)
+        return notation.format_numbers(value)
+
+
+class PointBox(ListBox):
+    def __init__(self, label: str) -> None:
+        super().__init__(label, example="64; 70.5, for row and column")
+
+    def parse(self, text: str) -> tuple[float, ...] | None:
+        values = super().parse(text)
+        if values and len(values) == 1:  # so the comma was no decimal mark
+            values = super().parse(text.replace(",", ";"))
+        if values and len(values) != 2:
+            raise InputError(f"{self.accessibleName()} needs two numbers: write it like {self._example}.")
+        return values
+
+
+class TermsBox(ValueBox):
+    def parse(self, text: str) -> tuple[tuple[int, float], ...]:
+        if (terms := notation.parse_terms(text)) is None:
+            raise InputError(f"{self.accessibleName()} cannot be “{text[:30]}”: write it like 5 = 0.3; 8 = -0.1.")
+        return terms
+
+    def written(self, value: object) -> str:
+        assert isinstance(value, Sequence)
+        return notation.format_terms(value)
+
+
+class FileBox(QWidget):
+    """A button that shows a file's name and chooses another, and one that clears it."""
+
+    changed = pyqtSignal(object)
+
+    def __init__(self, label: str) -> None:
+        super().__init__()
+        self._label, self._path = label, ""
+        self.choose = QPushButton()
+        self.choose.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.choose.clicked.connect(self._ask)
+        self.remove = QToolButton()
+        self.remove.setText("×")
+        self.remove.setToolTip("Use no file")
+        self.remove.clicked.connect(lambda: self.changed.emit(None))
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        layout.addWidget(self.choose, 1)
+        layout.addWidget(self.remove)
+        self.setFocusProxy(self.choose)
+
+    def set_value(self, value: object) -> None:
+        self._path = str(value or "")
+        name = Path(self._path).name or "Choose…"
+        room = max(self.width() - 44, 60)
+        self.choose.setText(self.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, room).replace("&", "&&"))
+        self.remove.setVisible(bool(value))
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self.set_value(self._path)
+
+    def _ask(self) -> None:
+        if path := QFileDialog.getOpenFileName(self, self._label, self._path)[0]:
+            self.changed.emit(path)
+
+
+def editor_for(spec: Spec, optional: bool) -> Any:
+    """The control for a setting."""
+    editor: QWidget
+    match spec.kind:
+        case "number" | "integer":
+            editor = NumberBox.for_spec(spec, optional=optional)
+        case "numbers" | "integers":
+            editor = ListBox(spec.label, whole=spec.kind == "integers")
+        case "point":
+            editor = PointBox(spec.label)
+        case "terms":
+            editor = TermsBox()
+        case "choice":
+            editor = Choice({choice: choice for choice in spec.choices})
+        case "flag":
+            editor = Flag(spec.label)
+        case "file":
+            editor = FileBox(spec.label)
+    editor.setAccessibleName(spec.label)
+    editor.setToolTip(tooltip(spec))
+    return editor

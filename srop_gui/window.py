@@ -1,0 +1,267 @@
+"""The main window: settings on the left, and one of three pages beside them."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
+from PyQt6.QtWidgets import (
+    QApplication,
+    QHBoxLayout,
+    QInputDialog,
+    QMainWindow,
+    QMessageBox,
+    QStackedWidget,
+    QTabBar,
+    QVBoxLayout,
+    QWidget,
+)
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.io.installation import log_file
+from srop_core.settings import Calibration, Setup
+from srop_core.version import __version__
+from srop_gui import memory
+from srop_gui.commands import Commands
+from srop_gui.documents import Documents
+from srop_gui.panels.column import SettingsColumn
+from srop_gui.preferences import typed
+from srop_gui.records import Display, Source
+from srop_gui.session import Session
+from srop_gui.views.measure import TABS, MeasurePage
+from srop_gui.views.status import StatusBar
+from srop_gui.views.view import LazyPage
+from srop_gui.widgets.messages import Banner, ask, sentence
+from srop_gui.widgets.pane import Pane
+
+PAGES = {
+    "Measure": "Retrieve and inspect one measurement",
+    "Live": "Follow a camera or a folder, to align a lens",
+    "Studies": "Repeat the paper's experiments",
+}
+AUTOSAVE_AFTER_MS = 500
+
+
+class MainWindow(QMainWindow):
+    def __init__(self) -> None:
+        super().__init__()
+        self.session = session = Session(self)
+        self.problem, self.notice = Banner(), Banner()
+        self.documents = files = Documents(self)
+        self.column = SettingsColumn(
+            session, *(partial(self.perform, do) for do in (files.choose_frames, files.simulate, files.store_reference))
+        )
+        links = {"run": session.solve, "sign": self.check_sign, "verdicts": partial(self.show_manual, "verdicts.md")}
+        self.measure = MeasurePage(session, {name: partial(self.perform, do) for name, do in links.items()})
+        self.live, self.studies = LazyPage(self._build_live), LazyPage(self._build_studies)
+        self.manual: Any = None
+        self.pages, self.page_bar = QStackedWidget(), QTabBar()
+        for (name, tip), page in zip(PAGES.items(), (self.measure, self.live, self.studies), strict=True):
+            self.pages.addWidget(page)
+            self.page_bar.setTabToolTip(self.page_bar.addTab(name), tip)
+        self.page_bar.setDrawBase(False)
+        self.page_bar.setFixedWidth(self.column.width() - 4)
+        self.page_bar.currentChanged.connect(self._turn_to)
+        self._lay_out()
+        self.commands = Commands(self)
+        self.status = StatusBar(session)
+        self.setStatusBar(self.status)
+        self.setAcceptDrops(True)
+
+        self._autosave = QTimer(self)
+        self._autosave.setSingleShot(True)
+        self._autosave.setInterval(AUTOSAVE_AFTER_MS)
+        self._autosave.timeout.connect(files.autosave)
+        session.runs_changed.connect(self._autosave.start)
+        session.failed.connect(self.problem.show_error)
+        session.setup_changed.connect(self._follow_setup)
+        session.state_changed.connect(lambda: session.state != "idle" and self.problem.clear())
+        self._follow_setup()
+
+    def _lay_out(self) -> None:
+        right = QVBoxLayout()
+        right.setContentsMargins(0, 3, 0, 0)
+        right.setSpacing(3)
+        right.addWidget(self.problem)
+        right.addWidget(self.notice)
+        right.addWidget(self.pages, 1)
+        centre = QWidget()
+        across = QHBoxLayout(centre)
+        across.setContentsMargins(0, 0, 6, 0)
+        across.setSpacing(6)
+        across.addWidget(self.column)
+        across.addLayout(right, 1)
+        self.setCentralWidget(centre)
+
+    def perform(self, command: Callable[[], object]) -> None:
+        """Carry out a user's command on what they see, and show what goes wrong."""
+        try:
+            if self.column.commit():
+                command()
+        except Exception as error:
+            self.problem.show_error(error)
+
+    def tell(self, text: str) -> None:
+        self.status.tell(text)
+
+    def clear_notices(self) -> None:
+        self.problem.clear()
+        self.notice.clear()
+
+    def show_measure_page(self) -> None:
+        """For a new measurement, to which the old notices do not apply."""
+        self.clear_notices()
+        self.page_bar.setCurrentIndex(0)
+
+    def show_tab(self, name: str) -> None:
+        self.page_bar.setCurrentIndex(0)
+        self.measure.show_tab(name)
+
+    def screen_state(self) -> dict[str, Any]:
+        """What a session file needs to show the same screen again."""
+        return {**asdict(self.session.display), "tab": list(TABS)[self.measure.tabs.currentIndex()]}
+
+    def restore_screen(self, state: dict[str, Any]) -> None:
+        self.session.set_display(**asdict(Display.from_dict(state)))
+        self.measure.show_tab(tab if (tab := typed(state, "tab", "")) in TABS else "Retrieval")
+        self.commands.refresh()
+
+    # The other pages
+
+    def _build_live(self) -> QWidget:
+        from srop_gui.live.view import LiveView
+
+        view = LiveView(self.live)
+        view.inspect_requested.connect(lambda frame: self.perform(partial(self._inspect, frame, *view.frame_setup())))
+        view.set_setup(self.session.setup, self.session.calibration)
+        return view
+
+    def _build_studies(self) -> QWidget:
+        from srop_gui.studies.view import StudiesView
+
+        view = StudiesView(self.studies)
+        view.set_setup(self.session.setup, self.session.calibration)
+        return view
+
+    def _follow_setup(self) -> None:
+        self.problem.clear()
+        name = self.session.source_name
+        self.setWindowTitle(f"{name} – SROP" if name else "SROP")
+        page = self.pages.currentWidget()
+        view = page.built if isinstance(page, LazyPage) else None
+        if view:  # a hidden live view carries on with the setup that it had
+            view.set_setup(self.session.setup, self.session.calibration)
+
+    def _turn_to(self, index: int) -> None:
+        self.notice.clear()
+        self.pages.setCurrentIndex(index)
+        self._follow_setup()
+        if self.pages.currentWidget() is self.live:
+            self.perform(self.session.end_loan)  # an example's ideal camera is not the one on the bench
+
+    def _inspect(self, frame: Array, setup: Setup, calibration: Calibration) -> None:
+        self.session.open(Source(frame[None], "live frame"), setup, calibration, loan=True)
+        self.show_measure_page()
+        self.session.solve()
+
+    def live_frame(self) -> Array:
+        """The live source's newest frame. Without one, the Live page is shown and InputError says what to do."""
+        view = self.live.built
+        if view is None or (frame := view.latest_frame()) is None:
+            self.page_bar.setCurrentIndex(1)
+            raise InputError("No camera is running: choose a source on the Live page, press Start, and take it again.")
+        return frame
+
+    # Dialogs
+
+    def guide(self) -> None:
+        from srop_gui.dialogs.guide import Guide
+
+        self._show_beside(Guide)
+
+    def check_sign(self) -> None:
+        from srop_gui.dialogs.sign import SignDialog
+
+        self._show_beside(SignDialog)
+
+    def _show_beside(self, kind: Any) -> None:
+        """Not modal, so that a camera can be started and watched meanwhile."""
+        dialog = next((child for child in self.findChildren(kind) if child.isVisible()), None) or kind(self)
+        dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        dialog.show()
+        dialog.activateWindow()
+
+    def name_bench(self) -> None:
+        name, accepted = QInputDialog.getText(self, "Save as bench", "The bench's name:")
+        if accepted:
+            self.documents.save_bench(name, self.session.setup)
+
+    def show_manual(self, page: str) -> None:
+        from srop_gui.dialogs.manual import Manual
+
+        self.manual = self.manual or Manual(self)
+        self.manual.open_page(page)
+
+    def about(self) -> None:
+        text = (
+            f"SROP {__version__}\n\nThe pupil phase from one defocused image, after Thao, Luke, Soloviev and "
+            f"Verhaegen, “Phase retrieval with sparse phase constraint”.\n\nThe log is {log_file()}"
+        )
+        QMessageBox.about(self, "About SROP", text)
+
+    def _pictured(self) -> QWidget:
+        focus = QApplication.focusWidget()
+        while focus is not None and not isinstance(focus, Pane):
+            focus = focus.parentWidget()
+        return focus or self.pages
+
+    def save_picture(self) -> None:
+        from srop_gui.files.pictures import save_view
+
+        if path := save_view(self._pictured(), self):
+            self.tell(f"Saved {path}")
+
+    def copy_picture(self) -> None:
+        from srop_gui.files.pictures import copy_view
+
+        copy_view(self._pictured())
+        self.tell("The picture is on the clipboard")
+
+    # Events
+
+    def dragEnterEvent(self, event: QDragEnterEvent | None) -> None:
+        if event and _dropped(event):
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: QDropEvent | None) -> None:
+        if event:  # later, so that a question about the file does not freeze the program it was dragged from
+            QTimer.singleShot(0, partial(self.perform, partial(self.documents.open, _dropped(event))))
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        if self.session.closed:
+            return
+        try:
+            unsaved = self.documents.put_by()
+        except Exception as error:
+            unsaved = False
+            if event and not ask(self, f"The unsaved results cannot be kept. {sentence(error)}", "Quit anyway"):
+                return event.ignore()
+        self._autosave.stop()
+        for page in self.live, self.studies:
+            if view := page.built:
+                view.shutdown()
+        for child in self.findChildren(QWidget, options=Qt.FindChildOption.FindDirectChildrenOnly):
+            if child.isWindow():
+                child.close()
+        memory.remember(self, unsaved)
+        self.session.close()
+        self.documents.recovery.shutdown()
+
+
+def _dropped(event: QDropEvent) -> list[Path]:
+    data = event.mimeData()
+    return [Path(url.toLocalFile()) for url in (data.urls() if data else []) if url.isLocalFile()]
