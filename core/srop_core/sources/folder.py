@@ -1,28 +1,26 @@
 """A folder into which any camera's software saves frames."""
 
 import heapq
+import shutil
 import zlib
 from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
-from os import SEEK_END
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import monotonic, sleep, time
-
-import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.images import ENDINGS, Choice, open_frames
 from srop_core.sources.changes import Changes, Stamp
 from srop_core.sources.contract import FailedFrame, Frame, Source
+from srop_core.sources.unfinished import PATIENCE_S, Doubts, is_text
 
 POLL_S = 0.008  # a file must also stay unchanged for this long
-PATIENCE_S = 2.0  # the wait for a file that looks unfinished
 RETRY_S = 0.1
 TRIED_FILES = 4
-TEXT_ENDINGS = (".csv", ".txt", ".tsv", ".dat", ".asc", ".xls")
+LARGEST_COPY_BYTES = 2**26
 
 
 @dataclass
@@ -46,8 +44,7 @@ class WatchedFolder(Source):
         self._changes, self._started = Changes(self.folder, self._wanted), False
         self._waiting: dict[str, _Candidate] = {}
         self._delivered: deque[Stamp] = deque(maxlen=64)
-        self._last_name, self._last_sum, self._last = "", 0, np.zeros((0, 0))
-        self._last_ended_a_line = True
+        self._last_name, self._last_sum, self._doubts = "", 0, Doubts()
 
     def watches(self, path: Path) -> bool:
         return path.resolve().parent == self.folder.resolve() and self._wanted(path.name)
@@ -102,21 +99,21 @@ class WatchedFolder(Source):
         patient = now_s - candidate.since_s + age_s < PATIENCE_S
         candidate.due_s = now_s + RETRY_S
         try:
-            counts = self._load(name)
-        except InputError as error:
+            counts, ended = self._load(name)
+        except (InputError, OSError) as error:
             if not self._unchanged(name) or patient:
                 return None
             del self._waiting[name]
             raise FailedFrame(str(error)) from None
-        if (patient and self._looks_unfinished(name, counts)) or not self._unchanged(name):
+        if counts is None or (patient and self._doubts.unfinished(name, candidate.stamp, counts, ended)):
             return None
 
         checksum, order, waiting = zlib.crc32(counts.data), self._order(name), len(self._waiting)
         repeated = candidate.stamp in self._delivered or (name, checksum) == (self._last_name, self._last_sum)
         self._delivered.append(candidate.stamp)
         self._waiting = {other: held for other, held in self._waiting.items() if self._order(other) > order}
-        self._last_name, self._last_sum, self._last = name, checksum, counts
-        self._last_ended_a_line = not name.lower().endswith(TEXT_ENDINGS) or self._ends_a_line(name)
+        self._last_name, self._last_sum = name, checksum
+        self._doubts.accept(name, counts, ended)
         skipped = 0 if candidate.old else waiting - len(self._waiting) - 1
         return None if repeated else Frame(counts, name, skipped, candidate.since_s - age_s)
 
@@ -133,26 +130,22 @@ class WatchedFolder(Source):
             self._waiting[name] = _Candidate(stamp, monotonic(), monotonic() + POLL_S)
         return stamp == candidate.stamp
 
-    def _load(self, name: str) -> Array:
-        with open_frames(self.folder / name, self._choice) as stack:
+    def _load(self, name: str) -> tuple[Array | None, bool]:
+        """The file's last frame, or None if it changed meanwhile; and False for text whose last line is open."""
+        path = self.folder / name
+        if not is_text(name) or self._waiting[name].stamp.size > LARGEST_COPY_BYTES:
+            counts = self._last_frame(path)
+            return counts if self._unchanged(name) else None, True
+        # Text may be rewritten faster than it can be parsed, so parse a copy.
+        with TemporaryDirectory() as scratch:
+            copy = Path(shutil.copyfile(path, Path(scratch, name)))
+            if not self._unchanged(name):
+                return None, False
+            try:
+                return self._last_frame(copy), b"\n" in copy.read_bytes()[-2:]
+            except InputError as error:
+                raise InputError(str(error).replace(str(copy), str(path))) from None
+
+    def _last_frame(self, path: Path) -> Array:
+        with open_frames(path, self._choice) as stack:
             return stack.read([len(stack) - 1])[0]
-
-    def _ends_a_line(self, name: str) -> bool:
-        with suppress(OSError), (self.folder / name).open("rb") as file:
-            file.seek(-2, SEEK_END)
-            return b"\n" in file.read()
-        return False
-
-    def _looks_unfinished(self, name: str, counts: Array) -> bool:
-        """Whether a file that reads without error may yet be half written."""
-        # Text does not say how long it will be, so it has to look like the frame before.
-        alike = counts.shape == self._last.shape
-        if name.lower().endswith(TEXT_ENDINGS) and not (alike and self._ends_a_line(name) >= self._last_ended_a_line):
-            return True
-        if alike and name == self._last_name:  # overwritten in place: one end is new, and the other still old
-            top_old, bottom_old = (np.array_equal(counts[row, -64:], self._last[row, -64:]) for row in (0, -1))
-            if top_old != bottom_old and counts[0 if top_old else -1, -64:].std() > 0.3:
-                return True
-        # Made at full size and then filled: all zero, or zero at one end while the other has an offset.
-        ends = counts[0, -16:], counts[-1, -16:]
-        return not counts.any() or (any(map(np.all, ends)) and not all(map(np.any, ends)))
