@@ -33,9 +33,12 @@ class Planes:
     The square root turns the positive half of the camera's dark noise into a false halo. `dark_noise` says what to do:
     "keep" it, as the paper does; "cut" the frames one standard deviation above their background; or "model" it as
     incoherent light in both model and data. A camera that is declared to have no read noise needs nothing.
+    Pixels beyond the frame's edge are unknown, unless they are said to be `dark_beyond` it.
     """
 
-    def __init__(self, problem: Problem, dark_noise: Literal["keep", "cut", "model"]) -> None:
+    def __init__(
+        self, problem: Problem, dark_noise: Literal["keep", "cut", "model"], dark_beyond: bool = False
+    ) -> None:
         bench, self.measurement = problem.bench, problem.measurement
         grid, measurement = bench.grid, self.measurement
         self.inside = bench.inside()
@@ -48,6 +51,8 @@ class Planes:
         self.frames = frames
         axis = [round(centre) for centre in measurement.centre_px]
         rows, columns = (range(-at, length - at) for at, length in zip(axis, shape, strict=True))
+        if dark_beyond:
+            rows = columns = range(-math.ceil(self.period_px), math.ceil(self.period_px))
         self.transform = transform_for(grid.size, self.period_px, frames, (rows, columns))
         self._indices = [offsets + at for offsets, at in zip(self.transform.offsets_px, axis, strict=True)]
         self._on_frame = [(at >= 0) & (at < length) for at, length in zip(self._indices, shape, strict=True)]
@@ -59,7 +64,9 @@ class Planes:
         if tuple(axis) != tuple(measurement.centre_px):
             self.move_axis(measurement.centre_px - self.axis_px)
 
-        known = self._from_crop(measurement.usable) & self._on_frame[0][:, None] & self._on_frame[1]
+        on_frame = self._on_frame[0][:, None] & self._on_frame[1]
+        measured = self._from_crop(measurement.usable) & on_frame
+        known = measured | ~on_frame if dark_beyond else measured
         self.known_count = int(np.count_nonzero(known))
         self.known = None if self.known_count == known.size else known.astype(np.float32)
         self.complete = self.transform.complete and self.known is None
@@ -67,8 +74,7 @@ class Planes:
         noise_adu = 0.0 if bench.setup.camera.read_noise_e == 0 else measurement.dark_noise_adu
         if dark_noise == "cut":
             signal -= noise_adu
-        if self.known is not None:
-            signal *= self.known
+        signal *= measured
         self.floor: Array | None = None
         floor_adu = noise_adu**2 * measurement.gain_e_per_adu if dark_noise == "model" else 0.0
         np.maximum(signal, -floor_adu, out=signal)

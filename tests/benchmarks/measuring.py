@@ -1,0 +1,44 @@
+"""What the benchmarks share: the hardware line, timing, and Markdown tables."""
+
+import platform
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from srop_core.studies.runner import cores
+
+
+def hardware():
+    name = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        name = names[0] if names else name
+    versions = f"Python {platform.python_version()}, numpy {np.__version__}, scipy {scipy.__version__}"
+    return f"{name}, {cores()} cores, {platform.system()}; {versions}."
+
+
+def print_table(heading, rows):
+    print("", *(f"| {' | '.join(map(str, row))} |" for row in (heading, ["---"] * len(heading))), sep="\n")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def duration(seconds):
+    if not np.isfinite(seconds):
+        return "never"
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+
+
+def best_times(functions, seconds):
+    """The shortest call of each function. They take turns, so that a busy spell cannot favour one."""
+    best, end, turns = [np.inf] * len(functions), time.perf_counter() + seconds, 0
+    while turns < 3 or time.perf_counter() < end:
+        turns += 1
+        for index, function in enumerate(functions):
+            for _ in range(3):
+                start = time.perf_counter()
+                function()
+                best[index] = min(best[index], time.perf_counter() - start)
+    return best
