@@ -45,7 +45,12 @@ def _run(paths: list[Path], screenshot: Path | None) -> int:
     app.setApplicationVersion(__version__)
     app.setDesktopFileName("srop")
     app.setWindowIcon(QIcon(str(resources_folder() / "icon.png")))
-    window = launch(paths)
+    try:
+        window = launch(paths)
+    except Exception as error:  # a double click has no console to show it on
+        if not screenshot:
+            show_error(None, error).exec()
+        raise
     catch_errors(window)
     _collect_on_this_thread(app)
     sys.setswitchinterval(0.001)  # every call from Qt into Python waits for the solver to hand over
@@ -63,8 +68,7 @@ def _run(paths: list[Path], screenshot: Path | None) -> int:
 def launch(paths: list[Path]) -> MainWindow:
     """Show the window as it was left. What may be slow or may ask a question follows once it is on screen."""
     stored = preferences.load()
-    wanted = "light" if stored.get("theme") == "light" else "dark"
-    theme.apply(wanted)
+    theme.apply("light" if stored.get("theme") == "light" else "dark")
     window = MainWindow()
     window.perform(partial(memory.restore_layout, window, stored))
     window.show()
@@ -102,7 +106,8 @@ def _start_log() -> None:
         handler = RotatingFileHandler(log_file(), maxBytes=1_000_000, backupCount=1, encoding="utf-8")
         handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
         log.addHandler(handler)
-        faulthandler.enable(handler.stream)
+        if handler.stream:
+            faulthandler.enable(handler.stream)
     log.info("SROP %s started on %s", __version__, sys.platform)
     qInstallMessageHandler(_from_qt)
 

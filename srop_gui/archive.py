@@ -7,7 +7,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.io.session import Session as Stored
-from srop_gui.preferences import typed
+from srop_gui.preferences import listed, typed
 from srop_gui.records import Run, Source
 from srop_gui.session import Session
 
@@ -26,6 +26,7 @@ def stored(session: Session, screen: dict[str, Any], note: str, autosave: bool =
         {
             "number": run.number,
             "source": run.source_name,
+            "picked": run.picked and list(run.picked),
             "present_frames": run.series == session.series,
             "present_truth": run.truth_rad is truth_rad,
             "error_history_rad": [] if run.error_history_rad is None else run.error_history_rad.tolist(),
@@ -42,29 +43,32 @@ def stored(session: Session, screen: dict[str, Any], note: str, autosave: bool =
         truth_rad=truth_rad,
         source=session.source_name,
         note=note,
-        view={**screen, "runs": about_runs, "frame_index": session.frame_index},
+        view={**screen, "runs": about_runs, "frame_index": session.frame_index, "loan": session.loan is not None},
     )
 
 
 def restore(session: Session, file: Stored) -> None:
     """The file's frames, setup and runs; runs that the session already has stay in its list."""
+    loan = typed(file.view, "loan", False)
     if file.frames is not None and (file.truth_rad is None or file.setup.simulation is None):
         frames = file.frames.reshape(-1, *file.frames.shape[-2:])
-        session.open(Source(frames, file.source or "session"), file.setup, file.calibration)
+        session.open(Source(frames, file.source or "session"), file.setup, file.calibration, loan)
         session.picked = file.picked if all(0 <= index < len(frames) for index in file.picked or ()) else None
+        session.setup_changed.emit()
     else:
-        session.simulate(file.setup, file.calibration)
+        session.reset(file.setup, file.calibration, file.setup if loan else None)
         if file.frames is not None and file.truth_rad is not None:
             session.simulated = file.frames, file.truth_rad
-    about_runs = [about for about in typed(file.view, "runs", []) if isinstance(about, dict)]
+    about_runs = listed(file.view, "runs", dict)
     if len(about_runs) != len(file.results):  # saved by a script or a command
-        about_runs = [{"shown": result is file.result} for result in file.results]
+        about_runs = [{"shown": result is file.result, "picked": list(file.picked or ())} for result in file.results]
     renumber, shown = bool(session.runs), None
     for result, about in zip(file.results, about_runs, strict=True):
         run = Run(
             number=session.next_number if renumber else typed(about, "number", session.next_number),
             series=session.series if typed(about, "present_frames", True) else -1,
             source_name=typed(about, "source", file.source),
+            picked=tuple(listed(about, "picked", int)) or None,
             result=result,
             truth_rad=file.truth_rad if typed(about, "present_truth", True) else None,
             error_history_rad=_pairs(about.get("error_history_rad")),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtGui import QAction, QKeySequence
-from PyQt6.QtWidgets import QMenu, QSizePolicy, QToolBar, QWidget
+from PyQt6.QtWidgets import QMenu, QToolBar, QToolButton
 
 from srop_core.io.installation import user_folder
 from srop_gui import theme
@@ -15,9 +15,8 @@ from srop_gui.documents import LAST_SESSION
 from srop_gui.records import UNITS
 from srop_gui.setups import benches, examples
 from srop_gui.views.measure import TABS
-from srop_gui.widgets.controls import Choice, Flag
+from srop_gui.widgets.controls import Choice, Flag, row
 from srop_gui.widgets.icons import icon
-from srop_gui.widgets.messages import plain_label
 
 if TYPE_CHECKING:
     from srop_gui.window import MainWindow
@@ -78,6 +77,7 @@ class Commands:
         menu.addSeparator()
         add(menu, "&Export…", "Write the map, its tables or a PDF report", files.export, "Ctrl+E")
         tip = "the view that has the focus, or else the whole page"
+        add(menu, "Save &frames…", "Save simulated or live frames as TIFF", files.save_frames)
         add(menu, "Save &picture…", f"Save as PNG {tip}", window.save_picture, "Ctrl+Shift+S")
         add(menu, "&Copy picture", f"Copy {tip}", window.copy_picture, "Ctrl+Shift+C")
         add(menu, "&Batch…", "Solve every frame in a folder with these settings", files.batch, "Ctrl+B")
@@ -109,7 +109,10 @@ class Commands:
         add(menu, "&Forget earlier runs", "Keep only the run on show", session.forget_earlier_runs)
 
     def _run(self) -> None:
-        self._session.resume() if self._session.state == "paused" else self._session.solve()
+        if self._session.state == "paused":
+            self._session.resume()
+        else:
+            self._session.solve()
 
     def _view_menu(self) -> None:
         window, add, menu = self._window, self._add, self._menu("&View")
@@ -169,8 +172,6 @@ class Commands:
         bar.setObjectName("tools")
         bar.setMovable(False)
         bar.setContextMenuPolicy(Qt.ContextMenuPolicy.PreventContextMenu)
-        bar.setIconSize(QSize(14, 14))
-        bar.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
         window.addToolBar(bar)
         self.auto = Flag("On change", "Run again by itself whenever a setting changes.")
         self.auto.changed.connect(lambda on: setattr(session, "solve_on_change", on))
@@ -184,21 +185,20 @@ class Commands:
         self.unit = Choice({unit: unit for unit in UNITS}, "The unit of maps and figures (Ctrl+U). nm is optical path.")
         self.unit.setAccessibleName("Unit")
         self.unit.changed.connect(lambda unit: session.set_display(unit=unit))
-        stretch = QWidget()
-        stretch.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
         bar.addWidget(window.page_bar)
-        actions, self._measuring = self.actions, []
-        for part in (
-            *(actions["Run"], actions["Pause"], actions["Step"], actions["Stop"], self.auto, stretch),
-            *(self.runs, self.keep, plain_label("  "), self.unit, actions["Export"]),
-        ):
-            if isinstance(part, QAction):
-                bar.addAction(part)
-            else:
-                self._measuring.append(bar.addWidget(part))
+        actions = self.actions
+        self.buttons = {name: QToolButton() for name in ("Run", "Pause", "Step", "Stop", "Export")}
+        for name, button in self.buttons.items():
+            button.setDefaultAction(actions[name])
+            button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+            button.setIconSize(QSize(14, 14))
+            button.setAutoRaise(True)
+            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # each has a key of its own
+        *transport, export = self.buttons.values()
+        self._measuring = bar.addWidget(row(*transport, self.auto, None, self.runs, self.keep, self.unit, export))
 
         def restyle(colours: theme.Colours) -> None:
-            for name in "Run", "Pause", "Step", "Stop", "Export":
+            for name in self.buttons:
                 actions[name].setIcon(icon(name.lower(), colours.good if name == "Run" else colours.text))
 
         theme.follow(bar, restyle)
@@ -227,9 +227,8 @@ class Commands:
         }
         for name, on in enabled.items():
             self.actions[name].setEnabled(on)
-        for action in self._measuring:
-            if action:
-                action.setVisible(measuring)
+        if self._measuring:
+            self._measuring.setVisible(measuring)
         self.auto.set_value(session.solve_on_change)
         self.keep.set_value(session.display.keep_runs)
         self.unit.set_value(session.display.unit)

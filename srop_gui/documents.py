@@ -6,11 +6,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from PyQt6.QtWidgets import QFileDialog
 
 from srop_core.errors import InputError
 from srop_core.io.calibration import load_calibration
-from srop_core.io.images import FrameStack, Suggestion
+from srop_core.io.images import FrameStack, Suggestion, write_frames
 from srop_core.io.installation import user_folder
 from srop_core.io.session import SESSION_ENDING, is_session, load_session, save_session
 from srop_core.io.session import Session as Stored
@@ -79,11 +80,11 @@ class Documents:
 
     def _open_frames(self, stack: FrameStack, setup_path: Path | None) -> None:
         session, window = self._session, self._window
-        known_bench = bool(setup_path) or (session.source is not None and session.result is not None)
+        known_bench = bool(setup_path or session.solve_on_change or (session.source and session.result))
         with busy():
             setup = load_setup(setup_path) if setup_path else None
             name = stack.paths[0].name + (f" to {stack.paths[-1].name}" if len(stack.paths) > 1 else "")
-            session.open(Source(stack, name), setup, setup and load_calibration(setup))
+            session.open(Source(stack, name), setup, load_calibration(setup) if setup else None)
         self.note = ""
         window.show_measure_page()
         if known_bench and len(session.setup.diversity.defocus) == session.frame_count:
@@ -93,7 +94,7 @@ class Documents:
     def _remark_on(self, stack: FrameStack, offer: bool) -> None:
         session, lines = self._session, list(stack.warnings)
         actions: dict[str, Callable[[], object]] = {}
-        differing = [one for one in stack.suggestions if offer and self._present(one) != one.value]
+        differing = [one for one in stack.suggestions if offer and not np.array_equal(self._present(one), one.value)]
         if differing:
             lines += [*(one.text for one in differing), "Metadata is often wrong: check it."]
             actions["Use them" if len(differing) > 1 else "Use it"] = lambda: self._take(differing)
@@ -124,7 +125,7 @@ class Documents:
 
     def show_example(self, example: Example) -> None:
         setup = load_setup(example.path)
-        self._session.simulate(setup, loan=setup)
+        self._session.reset(setup, loan=setup)
         self._window.show_measure_page()
         self._session.solve(paced=setup.solver.method in ("srop", "gs", "sparse"))
         self._window.notice.say(example.hint)
@@ -133,7 +134,7 @@ class Documents:
         session = self._session
         setup = replace(session.setup, simulation=Scene(sample="pits", aberration_rad=0.3))
         setup = setup.changed(camera=dict.fromkeys(("axis_px", "spot_px", "dark_file", "flat_file")))
-        session.simulate(setup, load_calibration(setup, (session.setup, session.calibration)), loan=setup)
+        session.reset(setup, load_calibration(setup, (session.setup, session.calibration)), loan=setup)
         self._window.show_measure_page()
         self._window.column.reveal(self._window.column.simulation)
 
@@ -156,6 +157,16 @@ class Documents:
     def save_setup(self) -> None:
         if path := ask_save_path(self._window, "Save the setup", "setup.toml", SETUP_FILTER, ".toml"):
             save_setup(self._session.setup, path)
+            self._window.tell(f"Saved {path}")
+
+    def save_frames(self) -> None:
+        """For frames that no file holds yet: simulated ones, or one from the live view."""
+        session = self._session
+        frames = session.source.read() if session.source else session.simulated[0] if session.simulated else None
+        if frames is None:
+            raise InputError("There is no frame to save: simulate one, or freeze one on the Live page.")
+        if path := ask_save_path(self._window, "Save the frames", "frames.tif", "TIFF (*.tif)", ".tif", [".tiff"]):
+            write_frames(path, frames, session.setup)
             self._window.tell(f"Saved {path}")
 
     def save_bench(self, name: str, setup: Setup) -> bool:
@@ -223,9 +234,7 @@ class Documents:
 
     def autosave(self) -> None:
         self._saved = [run.result for run in self._session.runs if run.result in self._saved]
-        if any(run.result not in self._saved for run in self._session.runs) and (
-            self._has_unsaved() or not self._session.loan
-        ):
+        if len(self._saved) < len(self._session.runs):
             self.recovery.keep(archive.stored(self._session, self._window.screen_state(), self.note, autosave=True))
         else:
             self.recovery.discard()

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from PyQt6.QtCore import QByteArray
+from PyQt6.QtCore import QByteArray, Qt
 from PyQt6.QtWidgets import QSplitter
 
 from srop_core.errors import InputError
@@ -11,7 +11,7 @@ from srop_core.io.calibration import load_calibration
 from srop_core.io.setup_file import named_files
 from srop_core.settings import Calibration, Setup
 from srop_gui import preferences, theme
-from srop_gui.preferences import typed
+from srop_gui.preferences import listed, typed
 
 if TYPE_CHECKING:
     from srop_gui.window import MainWindow
@@ -49,18 +49,14 @@ def restore_layout(window: "MainWindow", stored: dict[str, Any]) -> None:
         room = screen.availableSize()
         window.resize(min(USUAL_SIZE[0], room.width()), min(USUAL_SIZE[1], room.height()))
         if room.width() <= USUAL_SIZE[0] or room.height() <= USUAL_SIZE[1]:
-            window.setWindowState(window.windowState().WindowMaximized)
-    for splitter, sizes in zip(_splitters(window), typed(stored, "splitters", []), strict=False):
-        if isinstance(sizes, list) and len(sizes) == 2 and all(size in range(1, 20_000) for size in sizes):
+            window.setWindowState(Qt.WindowState.WindowMaximized)
+    for splitter, sizes in zip(_splitters(window), listed(stored, "splitters", list), strict=False):
+        if len(sizes) == 2 and all(size in range(1, 20_000) for size in sizes):
             splitter.setSizes([int(size) for size in sizes])
-    window.column.unfold(typed(stored, "unfolded", []))
+    window.column.unfold(listed(stored, "unfolded", bool))
     window.session.solve_on_change = typed(stored, "solve_on_change", False)
     window.restore_screen(typed(stored, "screen", {}))
-    window.documents.recent = [
-        names
-        for names in typed(stored, "recent", [])
-        if isinstance(names, list) and names and all(isinstance(name, str) for name in names)
-    ]
+    window.documents.recent = [list(map(str, names)) for names in listed(stored, "recent", list) if names]
 
 
 def restore_setup(window: "MainWindow", stored: dict[str, Any]) -> bool:
@@ -75,7 +71,7 @@ def restore_setup(window: "MainWindow", stored: dict[str, Any]) -> bool:
             setup = setup.changed(**{table: {key: None}})
         calibration = Calibration()
         window.notice.say(f"The last setup came back without its files. {error}", "doubtful")
-    session.simulate(setup, calibration, _setup(stored, "loan"))
+    session.reset(setup, calibration, _setup(stored, "loan"))
     session.before_loan = _setup(stored, "before_loan") or session.before_loan
     return True
 

@@ -36,6 +36,12 @@ def save(values: Mapping[str, Any]) -> None:
         log.warning("The preferences were not saved: %s", error)
 
 
+def listed(stored: Mapping[str, Any], key: str, kind: type) -> list[Any]:
+    """The items of a stored list that are of this kind."""
+    values = stored.get(key)
+    return [value for value in values if isinstance(value, kind)] if isinstance(values, list) else []
+
+
 def typed(stored: Mapping[str, Any], key: str, default: T) -> T:
     """A stored value, if it has the type of the default."""
     value = stored.get(key)

@@ -51,6 +51,7 @@ class Run:
     number: int
     series: int
     source_name: str
+    picked: tuple[int, ...] | None
     result: Result
     truth_rad: Array | None = None
     error_history_rad: Array | None = None

@@ -94,10 +94,11 @@ class Session(QObject):
 
     def is_stale(self) -> bool:
         """Whether the result on show came from other frames or settings than the present ones."""
+        if (run := self.run) is None:
+            return False
         try:
-            return bool(self.run) and not (
-                self.run and self.run.series == self.series and same_problem(self.run.result.setup, self.frames_setup())
-            )
+            same_frames = (run.series, run.picked) == (self.series, self.picked)
+            return not (same_frames and same_problem(run.result.setup, self.frames_setup()))
         except InputError:
             return True
 
@@ -143,7 +144,7 @@ class Session(QObject):
             self._readjust(self.run)
         if not same_problem(setup, before):
             self._interrupt()
-            if not same_problem(replace(setup, solver=before.solver), before) and not self.source:
+            if not self.source and not (self.simulated and same_problem(replace(setup, solver=before.solver), before)):
                 self._new_frames()
             if self.solve_on_change and self.source_name:
                 self.solve()
@@ -188,8 +189,8 @@ class Session(QObject):
         self.frame = frame
         self._announce()
 
-    def simulate(self, setup: Setup, calibration: Calibration | None = None, loan: Setup | None = None) -> None:
-        """Let `setup.simulation` make the frames."""
+    def reset(self, setup: Setup, calibration: Calibration | None = None, loan: Setup | None = None) -> None:
+        """Drop the measured frames. If the setup has a simulation, that makes the next ones."""
         self._replace_source(None, setup, calibration or Calibration(), loan)
         self._announce()
 
@@ -208,6 +209,7 @@ class Session(QObject):
     def _new_frames(self) -> None:
         self.frame = self.simulated = self.run = None
         self.frame_index = min(self.frame_index, self.frame_count - 1)
+        self._worker.start(None)
         if self.setup.simulation:
             self._start(Job(self._loader(), self.setup, self.calibration, solve=False))
         self.runs_changed.emit()
@@ -290,6 +292,7 @@ class Session(QObject):
             number=self.next_number,
             series=self.series,
             source_name=self.source_name,
+            picked=self.picked,
             result=result,
             truth_rad=truth_rad,
             error_history_rad=error_history_rad,

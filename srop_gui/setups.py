@@ -7,7 +7,7 @@ from pathlib import Path
 from srop_core.errors import InputError
 from srop_core.io.installation import resources_folder, user_folder
 from srop_core.io.setup_file import named_files
-from srop_core.settings import Analysis, Calibration, Setup
+from srop_core.settings import TABLES, Analysis, Calibration, Setup, specs
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,18 @@ def own_folder(name: str = "") -> Path:
     except OSError as error:
         raise InputError(f"{folder} cannot be made ({error.strerror}): set SROP_HOME to a writable folder.") from None
     return folder
+
+
+def in_labels(error: Exception) -> str:
+    """A message about the setup, with its keys named as the window names them."""
+    labels = {key: spec.label.lower() for table in TABLES.values() for key, spec in specs(table).items() if "_" in key}
+    labels["na"] = "NA"
+
+    def label(key: re.Match[str]) -> str:
+        words = labels.get(key[0], key[0])
+        return words[0].upper() + words[1:] if key.start() == 0 and key[0] in labels else words
+
+    return re.sub(r"(?<![^ ])[a-z_]+(?=[ ,:]|\.$)", label, str(error))  # whole words, so no part of a path
 
 
 def same_problem(one: Setup, other: Setup) -> bool:

@@ -14,6 +14,7 @@ from PyQt6.QtGui import QColor, QPalette
 from PyQt6.QtWidgets import QApplication, QWidget
 
 from srop_core.arrays import Array
+from srop_core.io.installation import resources_folder
 
 MapKind = Literal["diverging", "cyclic", "sequential"]
 LEVEL_MARKS = {"good": "✔", "doubtful": "▲", "bad": "✖", "note": "●"}  # so that colour is never the only signal
@@ -84,6 +85,8 @@ def apply(theme: str) -> None:
     """Switch the whole application to a theme."""
     app = QApplication.instance()
     assert isinstance(app, QApplication)
+    if app.styleSheet() and theme == name():
+        return
     _current[0] = theme
     if not app.styleSheet():
         app.setStyle("Fusion")
@@ -128,6 +131,7 @@ def _palette(c: Colours) -> QPalette:
 
 
 def _style_sheet(c: Colours) -> str:
+    tick = (resources_folder() / "tick.png").as_posix()  # Fusion's own boxes vanish on a dark ground
     levels = {"good": c.good, "doubtful": c.doubtful, "bad": c.bad, "note": c.accent}
     by_level = "".join(
         f"""QLabel[role="{level}"] {{ color: {colour}; }}
@@ -144,8 +148,11 @@ def _style_sheet(c: Colours) -> str:
         QLineEdit {{ border: 1px solid {c.line}; border-radius: 3px; padding: 1px 3px; background: {c.plot}; }}
         QLineEdit:focus {{ border-color: {c.accent}; }}
         QLineEdit[role="bad"] {{ border: 1px dashed {c.bad}; }}
-        QCheckBox::indicator:unchecked {{ width: 11px; height: 11px; border: 1px solid {c.muted};
+        QCheckBox::indicator, QTableView::indicator {{ width: 11px; height: 11px; border: 1px solid {c.muted};
             border-radius: 2px; background: {c.plot}; }}
+        QCheckBox::indicator:checked, QTableView::indicator:checked {{ background: #4b6a8c; image: url("{tick}"); }}
+        QCheckBox::indicator:disabled {{ border-color: {c.line}; }}
+        QCheckBox::indicator:focus {{ border-color: {c.accent}; }}
         QPushButton[role="primary"] {{ font-weight: bold; }}
         QToolButton[role="heading"] {{ font-weight: bold; }}
         QToolButton[role="muted"] {{ color: {c.muted}; }}

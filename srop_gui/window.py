@@ -32,6 +32,7 @@ from srop_gui.panels.column import SettingsColumn
 from srop_gui.preferences import typed
 from srop_gui.records import Display, Source
 from srop_gui.session import Session
+from srop_gui.setups import in_labels
 from srop_gui.views.measure import TABS, MeasurePage
 from srop_gui.views.status import StatusBar
 from srop_gui.views.view import LazyPage
@@ -55,7 +56,11 @@ class MainWindow(QMainWindow):
         self.column = SettingsColumn(
             session, *(partial(self.perform, do) for do in (files.choose_frames, files.simulate, files.store_reference))
         )
-        links = {"run": session.solve, "sign": self.check_sign, "verdicts": partial(self.show_manual, "verdicts.md")}
+        links: dict[str, Callable[[], object]] = {
+            "run": session.solve,
+            "sign": self.check_sign,
+            "verdicts": partial(self.show_manual, "verdicts.md"),
+        }
         self.measure = MeasurePage(session, {name: partial(self.perform, do) for name, do in links.items()})
         self.live, self.studies = LazyPage(self._build_live), LazyPage(self._build_studies)
         self.manual: Any = None
@@ -76,10 +81,11 @@ class MainWindow(QMainWindow):
         self._autosave.setSingleShot(True)
         self._autosave.setInterval(AUTOSAVE_AFTER_MS)
         self._autosave.timeout.connect(files.autosave)
+        self._autosave.timeout.connect(lambda: memory.remember(self))
         session.runs_changed.connect(self._autosave.start)
-        session.failed.connect(self.problem.show_error)
+        session.failed.connect(self._refused)
         session.setup_changed.connect(self._follow_setup)
-        session.state_changed.connect(lambda: session.state != "idle" and self.problem.clear())
+        session.state_changed.connect(lambda: None if session.state == "idle" else self.problem.clear())
         self._follow_setup()
 
     def _lay_out(self) -> None:
@@ -104,6 +110,9 @@ class MainWindow(QMainWindow):
                 command()
         except Exception as error:
             self.problem.show_error(error)
+
+    def _refused(self, error: Exception) -> None:
+        self.problem.show_error(InputError(in_labels(error)) if isinstance(error, InputError) else error)
 
     def tell(self, text: str) -> None:
         self.status.tell(text)

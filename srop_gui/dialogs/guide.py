@@ -194,7 +194,7 @@ class NamePage(_Page):
         if not window.documents.save_bench(self.name.text(), setup):
             return False
         if first.frame is None:
-            window.session.simulate(setup)
+            window.session.reset(setup)
         else:
             window.session.open(Source(first.frame[None], first.name), setup)
             window.show_measure_page()

@@ -57,7 +57,8 @@ class Manual(QDialog):
     def __init__(self, parent: QWidget) -> None:
         super().__init__(parent, Qt.WindowType.Window)
         self.setWindowTitle("SROP manual")
-        self._pages, self._history = _pages(), []  # type: list[Path], list[str]
+        self._pages = _pages()
+        self._history: list[str] = []
         self.contents = QListWidget()
         self.contents.addItems([_title(path) for path in self._pages])
         self.contents.setToolTip("The manual's pages")
@@ -83,7 +84,7 @@ class Manual(QDialog):
         across.addWidget(self.contents)
         across.addLayout(right)
         self.resize(min(1040, parent.width() - 40), min(820, parent.height() - 30))
-        theme.follow(self, lambda _colours: self._history and self._render(self._history[-1]))
+        theme.follow(self, lambda _colours: self._render(self._history[-1]) if self._history else None)
 
     def open_page(self, link: str) -> None:
         """`link` is a page's file name, perhaps with #a-heading."""

@@ -68,7 +68,7 @@ class SettingsColumn(QScrollArea):
     def unfold(self, states: list[bool]) -> None:
         if len(states) == len(sections := self.findChildren(Section)):
             for section, state in zip(sections, states, strict=True):
-                section.unfold(bool(state))
+                section.unfold(state)
 
     def sizeHint(self) -> QSize:
         return QSize(round(WIDTH_EMS * self.fontMetrics().horizontalAdvance("m")), 400)

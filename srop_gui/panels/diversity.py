@@ -30,11 +30,9 @@ class DiversityPanel(Panel):
             "How the defocus is given: as stage travel in µm, or in radians as in the paper. Typical: travel.",
         )
         self.kind.changed.connect(self._convert)
-        first_row = self.grid.rowCount()
         for key in DEFOCUS_KEYS:
-            box = self.add(key, lambda _setup, key=key: self._key == key, "in focus", row())  # type: ignore[misc]
+            box = self.add(key, lambda _setup, key=key: self._key == key, "in focus", self.kind)  # type: ignore[misc]
             box.setToolTip(box.toolTip() + RANGE_HELP)
-        self.grid.addWidget(self.kind, first_row, 0, len(DEFOCUS_KEYS), 1)
 
         self.first, self.step = NumberBox(label="First frame"), NumberBox(label="Step")
         self._units = []
@@ -106,13 +104,13 @@ class DiversityPanel(Panel):
         self.first.set_value(values[0])
         self.step.set_value(float(steps[0]) if len(steps) and np.ptp(steps) < 1e-8 else None)
         for label in self._units:
-            label.setText(specs(Diversity)[self._key].unit)  # type: ignore[attr-defined]
+            label.setText(specs(Diversity)[self._key].unit)
         try:
             self._describe(min(session.frame_index, len(values) - 1))
         except InputError:  # the optics or the aperture panel says why
             self.preview.clear()
             self.derived.say("")
-        self.warning.say(self._warning(), "doubtful") if self._warning() else self.warning.say("")
+        self.warning.say(self._warning(), "doubtful")
 
     def _describe(self, index: int) -> None:
         setup = self.session.setup

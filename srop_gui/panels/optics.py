@@ -7,6 +7,7 @@ from srop_core.optics.pupil import Bench
 from srop_core.settings import Optics, specs
 from srop_gui.panels.panel import Panel, Remark, Thumbnail
 from srop_gui.session import FIRST_SETUP, Session
+from srop_gui.setups import in_labels
 from srop_gui.widgets.colour_bar import Scale
 from srop_gui.widgets.controls import Choice, row
 
@@ -28,10 +29,8 @@ class OpticsPanel(Panel):
             "How the beam is given: by f-number (a bench), NA (a microscope) or sampling (the paper's unit).",
         )
         self.beam.changed.connect(self._convert)
-        beam_row = self.grid.rowCount()
         for key in BEAM_KEYS:
-            self.add(key, lambda setup, key=key: getattr(setup.optics, key), label=row())  # type: ignore[misc]
-        self.grid.addWidget(self.beam, beam_row, 0, len(BEAM_KEYS), 1)
+            self.add(key, lambda setup, key=key: getattr(setup.optics, key), label=self.beam)  # type: ignore[misc]
         self.add("index", lambda setup: setup.optics.na or setup.optics.index != 1)
         self.add("pixel_um", empty="not needed")
         self.add("magnification", lambda setup: setup.optics.pixel_um)
@@ -58,7 +57,7 @@ class OpticsPanel(Panel):
         try:
             self.derived.say(beam_summary(Geometry.of(setup)))
         except InputError as error:
-            self.derived.say(str(error), "bad")
+            self.derived.say(in_labels(error), "bad")
 
 
 class AperturePanel(Panel):
@@ -91,4 +90,4 @@ class AperturePanel(Panel):
             )
         except InputError as error:
             self.preview.clear()
-            self.derived.say(str(error), "bad")
+            self.derived.say(in_labels(error), "bad")

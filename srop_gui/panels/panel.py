@@ -48,7 +48,7 @@ class Panel(Section):
         else:
             widgets = section.add_row(label or spec.label, editor, spec.unit if isinstance(editor, ValueBox) else None)
         if when:
-            self.show_when(when, *widgets)
+            self.show_when(when, *(widget for widget in widgets if widget is not label))
         return editor
 
     def report_refusals(self, box: ValueBox) -> None:

@@ -67,5 +67,5 @@ class SourcePanel(Section):
         self.slider.setMaximum(count - 1)
         self.slider.setValue(session.frame_index)
         self.slider.blockSignals(False)
-        self._slider_row[-1].setText(str(session.frame_index))  # type: ignore[attr-defined]
+        self._slider_row[-1].setText(str(session.frame_index))
         self.picked.set_value(session.picked)

@@ -38,14 +38,14 @@ class FrameTrio:
             self.residual.clear()
             self._drawn = (None, None, None)
             return
-        picked = session.picked or range(len(shown.measured_adu))
+        picked = (session.run.picked if session.run and not session.news else session.picked) or ()
+        picked = picked if len(picked) == len(shown.measured_adu) else tuple(range(len(shown.measured_adu)))
         index = picked.index(session.frame_index) if session.frame_index in picked else 0
-        index = min(index, len(shown.measured_adu) - 1)
         measured, model = shown.measured_adu[index], shown.model_adu[index]
         same_frame = self._drawn[0] is shown.measured_adu and self._drawn[1] == index
         if not same_frame:
             self.measured.show_frame(measured, shown.origin_px)
-            self.measured.set_title("Measured" + (f", frame {picked[index]}" if session.frame_count > 1 else ""))
+            self.measured.set_title("Measured" + (f", frame {picked[index]}" if picked != (0,) else ""))
         if not same_frame or self._drawn[2] is not shown.model_adu:
             self.model.show_frame(model, shown.origin_px, self.measured.scale)
             residual = np.where(shown.used[index], measured - model, np.nan)

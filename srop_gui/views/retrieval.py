@@ -4,6 +4,7 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QSplitter, QWidget
 
+from srop_core.arrays import Array
 from srop_core.optics.wrapping import wrap
 from srop_core.result import Result
 from srop_gui.session import Session
@@ -30,8 +31,8 @@ class RetrievalView(View):
         self.limit.setPlaceholderText("auto")
         self.limit.setToolTip("<p>The colour range, in the display's unit. Typical: empty, to fit the map.</p>")
         self.limit.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * 7))
-        self.limit.changed.connect(self.refresh)
-        self._limit_unit = session.display.unit
+        self.limit.changed.connect(self._fix_range)
+        self._limit_rad: float | None = None
         for control in self.wrap, plain_label("±", "muted"), self.limit:
             self.phase.header.addWidget(control)
         self.frames = FrameTrio(session)
@@ -62,12 +63,16 @@ class RetrievalView(View):
             self.truth.setVisible(simulated)
             self.error.setVisible(simulated)
 
+    def _fix_range(self, limit: float | None) -> None:
+        setup = (self.session.shown or self.session).setup
+        self._limit_rad = limit and limit / self.session.display.per_rad(setup)
+        self.refresh()
+
     def refresh(self) -> None:
         session, shown, truth_rad = self.session, self.session.shown, self.session.truth_rad
         setup = shown.setup if shown else session.setup
-        if session.display.unit != self._limit_unit:
-            self._limit_unit = session.display.unit
-            self.limit.set_value(None)
+        limit = self._limit_rad and float(f"{self._limit_rad * session.display.per_rad(setup):.4g}")
+        self.limit.set_value(limit)
         self._arrange(truth_rad is not None or (not shown and setup.simulation is not None))
         wrapped = session.display.wrap or bool(shown and shown.wrapped)
         self.wrap.set_value(wrapped)
@@ -78,10 +83,8 @@ class RetrievalView(View):
         self.phase.set_title(_title(shown))
         scale = None
         if shown:
-            limit = None if wrapped or (self.limit.hasFocus() and self.limit.isModified()) else self.limit.value()
-            self.draw_map(
-                self.phase, shown.phase_rad, setup, wrapped, (limit and Scale(-limit, limit, "diverging")) or None
-            )
+            fixed = Scale(-limit, limit, "diverging") if limit and not wrapped else None
+            self.draw_map(self.phase, shown.phase_rad, setup, wrapped, fixed)
             scale = self.phase.scale
         else:
             self.phase.clear(self.next_step())
@@ -100,7 +103,7 @@ class RetrievalView(View):
             self.error.clear("Run to compare with the truth.")
 
 
-def _piston_rad(truth_rad: np.ndarray, shown: Progress | Result | None) -> float:
+def _piston_rad(truth_rad: Array, shown: Progress | Result | None) -> float:
     """No frame shows piston, so the truth is drawn with that of the estimate."""
     if shown is None:
         return 0.0

@@ -109,6 +109,7 @@ class VerdictView(View):
 def _item(level: str, text: str, link: tuple[str, str] | None = None) -> str:
     colours = theme.colours()
     mark = f'<font color="{getattr(colours, level, colours.muted)}">{theme.LEVEL_MARKS.get(level, "")}</font>'
-    anchor = f' <a href="{link[0]}" style="color: {colours.accent}">{link[1]}</a>' if link else ""
+    words = link[1].replace(" ", "&nbsp;") if link else ""
+    anchor = f' <a href="{link[0]}" style="color: {colours.accent}">{words}</a>' if link else ""
     colour = colours.text if level else colours.muted
     return f'<tr><td>{mark}</td><td><font color="{colour}">{escape(text)}</font>{anchor}</td></tr>'

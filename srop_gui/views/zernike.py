@@ -15,7 +15,7 @@ from srop_gui.widgets.controls import Choice, Flag, row
 from srop_gui.widgets.pane import Pane
 
 Role = Qt.ItemDataRole
-_SHORTER = {"secondary ": "2nd ", "tertiary ": "3rd ", "astigmatism": "astig."}
+_SHORTER = {"secondary ": "2nd ", "tertiary ": "3rd ", "astigmatism": "astig.", "afoil": ".", "22.5°": "22°"}
 
 
 class Row(NamedTuple):
@@ -138,7 +138,7 @@ class ZernikeView(View):
         rows.hide()
         rows.setMinimumSectionSize(8)
         rows.setDefaultSectionSize(self.fontMetrics().height() + 3)
-        table.setColumnWidth(0, self.fontMetrics().horizontalAdvance("23 3rd astig. 45°") + 36)
+        table.setColumnWidth(0, self.fontMetrics().horizontalAdvance("18 2nd trefoil 30°") + 32)
         for parent, child in (self.pane.body, table), (self, self.pane):
             layout = QVBoxLayout(parent)
             layout.setContentsMargins(0, 0, 0, 0)

@@ -47,21 +47,26 @@ class Scale:
 
     def ticks(self, most: int) -> list[float]:
         """Round values to label."""
-        span = self.high - self.low or 1.0
+        if (span := self.high - self.low) <= 0:
+            return [self.low]
         if self.soft:
             top = math.floor(math.log10(max(abs(self.high), span)))
             rounds = [
-                first * 10.0 ** (top - down) for firsts in ((1,), (3,), (2, 5)) for down in range(6) for first in firsts
+                first * 10.0 ** (top - down)
+                for firsts in ((1,), (3,), (5, 2), (7, 4, 1.5, 2.5))
+                for down in range(6)
+                for first in firsts
             ]
             kept: list[float] = []
             for value in rounds:
                 apart = all(abs(self.place(np.array(value)) - self.place(np.array(other))) > 1 / most for other in kept)
                 if self.low <= value <= self.high and apart:
                     kept.append(value)
-            return kept or [self.low, self.high]
+            return kept if len(kept) > 1 else Scale(self.low, self.high, self.kind).ticks(2)
         decade = 10.0 ** math.floor(math.log10(span / most))
         step = next(first * decade for first in (1, 2, 5, 10) if first * decade >= span / most)
-        return [step * n for n in range(math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9) + 1)]
+        ticks = [step * n for n in range(math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9) + 1)]
+        return ticks if len(ticks) > 1 else self.ticks(most + 1)
 
 
 class ColourBar(QWidget):

@@ -11,7 +11,7 @@ def _box(left: float, top: float, right: float, bottom: float) -> list[tuple[flo
     return [(left, top), (right, top), (right, bottom), (left, bottom)]
 
 
-_SHAPES = {
+_SHAPES: dict[str, list[list[tuple[float, float]]]] = {
     "run": [[(4, 2), (14, 8), (4, 14)]],
     "pause": [_box(3, 3, 7, 13), _box(9, 3, 13, 13)],
     "step": [[(2, 3), (10, 8), (2, 13)], _box(11, 3, 14, 13)],

@@ -38,6 +38,11 @@ class ValueBox(QLineEdit):
         raise NotImplementedError
 
     def set_value(self, value: object) -> None:
+        """What is being typed stays, unless the value is another."""
+        if not (self.isModified() and value == self._value):
+            self._show(value)
+
+    def _show(self, value: object) -> None:
         self._value = value
         self.setText("" if value is None else self.written(value))
         self.setCursorPosition(0)
@@ -49,9 +54,9 @@ class ValueBox(QLineEdit):
         if self.text() == ("" if before is None else self.written(before)):
             return True
         try:
-            self.set_value(self.parse(self.text()))
+            self._show(self.parse(self.text()))
         except InputError as error:
-            self.set_value(before)
+            self._show(before)
             self._refuse(str(error))
             return False
         if self._value != before:

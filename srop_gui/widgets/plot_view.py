@@ -1,5 +1,6 @@
 """A plot in the theme's colours."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
 from srop_core.arrays import Array
 from srop_gui import theme
+from srop_gui.widgets.colour_bar import Scale
 from srop_gui.widgets.pane import Pane
 
 Curve = tuple[str, Array, Array]  # name, x, y
@@ -16,12 +18,19 @@ _DASHES = (Qt.PenStyle.SolidLine, Qt.PenStyle.DashLine, Qt.PenStyle.DotLine, Qt.
 
 
 class _Axis(pg.AxisItem):
-    """On a log scale only decades are labelled, once there are enough of them."""
+    """A log scale with a few round labels, however little or much it spans."""
+
+    def logTickValues(self, low: float, high: float, size: float, _usual: object) -> list[tuple[float, list[float]]]:
+        low, high, most = max(low, -300), min(high, 300), max(2, int(size / 24))
+        if high - low < 0.7:
+            return [(1, [math.log10(value) for value in Scale(10**low, 10**high, "sequential").ticks(most)])]
+        decades = range(math.floor(low), math.ceil(high) + 1, math.ceil((high - low) / most))
+        firsts = (1, 2, 5) if 3 * (high - low) < max(most, 4) else (1, 3) if high - low < 2 else (1,)
+        places = [decade + math.log10(first) for decade in decades for first in firsts]
+        return [(1, [place for place in places if low <= place <= high])]
 
     def logTickStrings(self, values: Sequence[float], scale: float, spacing: float | None) -> list[str]:
-        decades = abs(self.range[1] - self.range[0])
-        shown = "1" if decades > 2 else "125" if decades > 0.6 else "123456789"
-        return [_tick(10**value) if f"{10**value:.0e}"[0] in shown else "" for value in values]
+        return [_tick(10**value) for value in values]
 
 
 def _tick(value: float) -> str:

@@ -5,7 +5,7 @@ from PyQt6.QtWidgets import QGridLayout, QSizePolicy, QToolButton, QVBoxLayout, 
 
 from srop_gui.widgets.messages import plain_label
 
-LABEL_EMS, UNIT_EMS = 7.2, 2.4
+LABEL_EMS, UNIT_EMS = 7.4, 2.4
 
 
 class Section(QWidget):
@@ -43,15 +43,20 @@ class Section(QWidget):
         self.toggle.setText(f"{'▾' if unfolded else '▸'} {self.name}")
 
     def add_row(self, label: str | QWidget, control: QWidget, unit: str | None = None) -> list[QWidget]:
-        """Returns the row's widgets. Without a unit, the control takes the unit's room."""
-        row = self.grid.rowCount()
+        """Returns the row's widgets. Without a unit, the control takes the unit's room.
+
+        Rows that are given the same widget as their label share its line: show one of them at a time.
+        """
+        shared = not isinstance(label, str) and self.grid.indexOf(label) >= 0
+        row = self.grid.rowCount() - shared
         if isinstance(label, str):
             text, label = label, (caption := plain_label(label))
             caption.setBuddy(control)
             caption.setToolTip(control.toolTip())
             control.setAccessibleName(control.accessibleName() or text)
         control.setSizePolicy(QSizePolicy.Policy.Ignored, control.sizePolicy().verticalPolicy())
-        self.grid.addWidget(label, row, 0)
+        if not shared:
+            self.grid.addWidget(label, row, 0)
         self.grid.addWidget(control, row, 1, 1, 2 if unit is None else 1)
         if unit is None:
             return [label, control]

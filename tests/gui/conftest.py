@@ -55,3 +55,13 @@ def user_folder(themed_app, tmp_path_factory, monkeypatch):
     if theme.name() != "dark":
         theme.apply("dark")
     assert not names, f"windows were left open: {names}"
+
+
+@pytest.fixture
+def user(qtbot, monkeypatch, tmp_path):
+    """Someone at the main window, who types and clicks."""
+    from tests.gui.driving import User
+
+    someone = User(qtbot, monkeypatch, tmp_path)
+    yield someone
+    someone.quit()

@@ -1,0 +1,65 @@
+"""Makes the manual's screenshots anew: python docs/images/screenshots.py [FOLDER]"""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from time import monotonic
+
+from PIL import Image
+from PyQt6.QtTest import QTest
+from PyQt6.QtWidgets import QApplication, QWidget
+
+from srop_gui import theme
+from srop_gui.dialogs.guide import Guide
+from srop_gui.setups import examples
+from srop_gui.window import MainWindow
+
+PATIENCE_S = 120
+
+
+def wait_for(condition: Callable[[], object]) -> None:
+    deadline = monotonic() + PATIENCE_S
+    while not condition():
+        if monotonic() > deadline:
+            raise TimeoutError("the window did not get there")
+        QTest.qWait(50)
+
+
+def save(widget: QWidget, path: Path) -> None:
+    QTest.qWait(200)
+    widget.grab().save(str(path))
+    with Image.open(path) as picture:
+        picture.convert("RGB").save(path, optimize=True)
+
+
+def main(folder: Path) -> None:
+    theme.apply("dark")
+    window = MainWindow()
+    window.resize(1366, 740)
+    window.show()
+    window.documents.show_example(next(example for example in examples() if "window" in example.path.stem))
+    window.notice.clear()
+    wait_for(lambda: window.session.result)
+    save(window, folder / "window-measure.png")
+
+    window.show_tab("Defects")
+    window.measure.pages["Defects"].content().table.selectRow(0)
+    save(window.measure, folder / "window-defects.png")
+
+    guide = Guide(window)
+    guide.show()
+    guide.next()
+    assert window.session.frame is not None
+    guide.frame.picker.set_frame(window.session.frame, "frame.tif")
+    save(guide, folder / "window-guide.png")
+    window.close()
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+    with tempfile.TemporaryDirectory() as home:
+        os.environ["SROP_HOME"] = home
+        app = QApplication([])
+        main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)

@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from PyQt6.QtCore import QMimeData, QPointF, Qt, QUrl
+from PyQt6.QtGui import QDropEvent
+from PyQt6.QtWidgets import QApplication
+
+from srop_core.io.setup_file import load_setup
+from srop_gui import documents
+from srop_gui.files import recovery
+from srop_gui.setups import examples
+from tests.gui.driving import BENCH, frames_of
+
+
+def test_bad_files_get_a_sentence_and_cost_nothing(user):
+    result, folder = user.measure(), user.folder
+    whole = (folder / "frame.tif").read_bytes()
+    bad = {"empty.tif": b"", "cut.tif": whole[:900], "words.png": b"Dear Sir", "old.srop": b"PK"}
+    bad["typo.toml"] = b"[optics]\nwavelenght_nm = 500"
+    for name, content in bad.items():
+        (folder / name).write_bytes(content)
+    for name in *bad, "absent.tif":
+        user.open(folder / name)
+        assert name in user.window.problem.text() and "went wrong" not in user.window.problem.text()
+        assert (user.session.result, user.session.setup, user.session.source.name) == (result, BENCH, "frame.tif")
+
+
+def test_a_frame_of_nan_is_refused_and_the_earlier_run_stays(user):
+    result = user.measure()
+    user.open(user.saved(np.full((64, 64), np.nan, np.float32), "nan.tif"))
+    user.tab("Frames")
+    user.until(user.window.problem.text)
+    assert "went wrong" not in user.window.problem.text()
+    user.window.commands.runs.activated.emit(0)
+    assert user.session.result is result
+
+
+def test_an_unwritable_place_is_named(user):
+    user.measure()
+    user.will_pick(user.folder / "absent" / "kept.srop")
+    user.press("Ctrl+S")
+    assert "kept.srop cannot be written" in user.window.problem.text()
+
+
+def test_a_dropped_file_opens_and_is_listed_as_recent(user):
+    data = QMimeData()
+    data.setUrls([QUrl.fromLocalFile(str(user.saved(frames_of(), "lens & é.tif")))])
+    keys = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
+    user.window.dropEvent(QDropEvent(QPointF(), Qt.DropAction.CopyAction, data, *keys))
+    user.until(lambda: user.session.source)
+    window = user.launch()
+    assert user.session.source is None
+    window.commands.recent.aboutToShow.emit()
+    window.commands.recent.actions()[0].trigger()
+    assert user.session.source.name == "lens & é.tif"
+
+
+def test_metadata_is_only_offered(user):
+    path = user.folder / "tagged.tif"
+    tifffile.imwrite(path, frames_of()[0], imagej=True, resolution=(1 / 5.5, 1 / 5.5), metadata={"unit": "um"})
+    user.open(path)
+    assert "5.5 µm" in user.window.notice.text() and user.session.setup.optics.pixel_um == 3.45
+    user.click(user.window.notice._buttons[0])
+    assert user.session.setup.optics.pixel_um == 5.5
+
+
+def test_a_saved_setup_is_the_command_lines(user):
+    user.session.reset(BENCH)
+    user.will_pick(user.folder / "mine")
+    user.menu("Save setup")
+    assert load_setup(user.folder / "mine.toml") == BENCH
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_a_session_reopens_to_the_same_screen_and_reruns_to_the_same_map(user, simulated):
+    if simulated:
+        user.session.reset(BENCH.changed(simulation={"aberration_rad": 0.3}))
+        user.run()
+    else:
+        user.measure(BENCH.changed(diversity={"defocus_um": [-900, 900]}))
+        user.type(user.window.column.source.picked, "1")
+    user.window.column.reference.unfold()
+    user.type(user.window.column.reference.editors["remove_noll"], "4, 8")
+    result = user.run()
+    user.choose(user.window.commands.unit, "nm")
+    user.choose(user.window.measure.zernike.ordering, "osa")
+
+    def screen():
+        view, measure = user.window.measure.pages["Retrieval"].content(), user.window.measure
+        curves = [
+            curve.yData.tolist() for plot in (view.convergence.step, view.convergence.error) for curve in plot.curves
+        ]
+        images = [image.values for image in (view.phase, view.truth, view.error, *view.frames.views)]
+        texts = measure.verdict.details.toPlainText(), view.frames.measured.title.text()
+        return curves, images, texts, measure.zernike.terms.rows
+
+    before = screen()
+    user.will_pick(path := user.folder / "kept.srop")
+    user.press("Ctrl+S")
+    (user.folder / "frame.tif").unlink(missing_ok=True)
+    user.choose(user.window.commands.unit, "rad")
+    user.launch(path)
+    np.testing.assert_equal(screen(), before)
+    np.testing.assert_allclose(user.run().phase_rad, result.phase_rad, atol=1e-4)
+
+
+def test_unsaved_results_outlive_a_quit(user):
+    result = user.measure()
+    window = user.launch()
+    assert user.session.setup == BENCH and user.session.result is None
+    user.click(window.notice._buttons[0])
+    np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
+    assert not user.session.is_stale()
+
+
+def test_unsaved_results_outlive_a_crash(user, user_folder, monkeypatch):
+    result = user.measure()
+    user.until(lambda: list(user_folder.glob("recovery/*/unsaved.srop")))
+    user.window.documents.recovery.flush()
+    left = user_folder / "recovery" / "crashed"
+    left.mkdir()
+    next(user_folder.glob("recovery/*/unsaved.srop")).rename(left / "unsaved.srop")
+    monkeypatch.setattr(recovery, "ask", lambda *_: "Restore")
+    user.launch()
+    np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
+
+
+def test_a_reopened_example_still_lends_nothing(user):
+    user.window.documents.show_example(examples()[0])
+    user.will_pick(path := user.folder / "example.srop")
+    user.press("Ctrl+S")
+    user.launch(path)
+    assert user.session.setup.camera.axis_px and user.session.own_setup.camera.axis_px is None
+
+
+def test_a_bench_is_not_replaced_unasked(user, user_folder, monkeypatch):
+    assert user.window.documents.save_bench("HeNe", BENCH)
+    monkeypatch.setattr(documents, "ask", lambda *_: None)
+    assert not user.window.documents.save_bench("HeNe", BENCH.changed(optics={"f_number": 8}))
+    user.window.commands.bench_menu.aboutToShow.emit()
+    user.window.commands.bench_menu.actions()[-1].trigger()
+    assert user.session.setup == BENCH
+
+
+def test_the_focused_view_is_copied_and_saved(user):
+    user.measure()
+    view = user.tab("PSF and MTF").mtf
+    view.setFocus()
+    user.press("Ctrl+Shift+C")
+    assert QApplication.clipboard().image().size() == view.size()
+    QApplication.clipboard().clear()
+    user.will_pick(user.folder / "mtf.png")
+    user.press("Ctrl+Shift+S")
+    with Image.open(user.folder / "mtf.png") as picture:
+        assert picture.size == (view.width(), view.height())

@@ -1,0 +1,170 @@
+import json
+import logging
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import (
+    QAbstractButton,
+    QApplication,
+    QComboBox,
+    QLabel,
+    QLineEdit,
+    QSlider,
+)
+
+from srop_core.io import installation
+from srop_core.settings import TABLES, specs
+from srop_gui import app, entry, theme
+from srop_gui.dialogs.guide import Guide
+from srop_gui.views.measure import TABS
+from srop_gui.widgets.pane import Pane
+from srop_gui.widgets.section import Section
+from tests.gui.driving import BENCH
+
+CONTROLS = (QAbstractButton, QComboBox, QLineEdit, QSlider)
+
+
+def python(*arguments, prefix=(), **variables):
+    command = [*prefix, sys.executable, *arguments]
+    return subprocess.run(command, env={**os.environ, **variables}, capture_output=True, text=True, timeout=200)
+
+
+def test_a_real_launch_solves_and_exits(tmp_path):
+    on_x11 = shutil.which("xvfb-run") and not installation.missing_qt_libraries()
+    done = python(
+        *("-m", "srop_gui"),
+        prefix=("xvfb-run", "-a", "-s", "-screen 0 1366x768x24") if on_x11 else (),
+        QT_QPA_PLATFORM="xcb" if on_x11 else "offscreen",
+        SROP_SMOKE_TEST=str(tmp_path / "seen.png"),
+    )
+    assert done.returncode == 0, done.stderr
+    with Image.open(tmp_path / "seen.png") as picture:
+        assert len(picture.getcolors(10**6)) > 300
+
+
+def test_the_smoke_test_can_fail(tmp_path):
+    done = python("-m", "srop_gui", str(tmp_path / "absent.tif"), SROP_SMOKE_TEST=str(tmp_path / "seen.png"))
+    assert done.returncode == 1 and "absent.tif" in done.stderr
+
+
+def test_commands_import_no_qt_and_the_window_nothing_heavy():
+    script = """
+import contextlib, sys
+from srop_gui.entry import main
+sys.argv = ["srop", "--version"]
+with contextlib.suppress(SystemExit):
+    main()
+assert "PyQt6" not in sys.modules
+from PyQt6.QtWidgets import QApplication
+from srop_gui.app import launch
+app = QApplication([])
+window = launch([])
+heavy = {"scipy.fft", "scipy.ndimage", "scipy.optimize", "astropy", "h5py", "matplotlib", "skimage", "tifffile"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+window.close()
+"""
+    done = python("-c", script)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.skipif(not sys.platform.startswith("linux"), reason="only Linux can lack Qt's libraries")
+def test_missing_libraries_give_the_line_that_installs_them(monkeypatch, capsys):
+    monkeypatch.setenv("QT_QPA_PLATFORM", "xcb")
+    monkeypatch.setattr(installation, "_loads", lambda name: "cursor" not in name)
+    monkeypatch.setattr(installation.shutil, "which", lambda _tool: None)
+    monkeypatch.setattr(sys, "argv", ["srop"])
+    assert entry.main() == 2
+    assert capsys.readouterr().err.endswith("\nsudo apt-get install libxcb-cursor0\n")
+
+
+def test_the_last_setup_and_layout_come_back(user):
+    user.session.reset(BENCH)
+    user.press("Ctrl+T")
+    user.press("Ctrl+U")
+    user.click(user.window.column.camera.toggle)
+    user.tab("Profile")
+    window = user.launch()
+    assert (user.session.setup, user.session.display.unit, theme.name()) == (BENCH, "waves", "light")
+    assert window.column.camera.unfolded and window.measure.pages["Profile"].isVisible()
+
+
+def test_a_vanished_dark_frame_does_not_cost_the_setup(user, user_folder):
+    setup = BENCH.changed(camera={"dark_file": str(user_folder / "gone.tif")})
+    (user_folder / "preferences.json").write_text(json.dumps({"setup": setup.to_dict()}))
+    assert "gone.tif" in user.launch().notice.text() and user.session.setup == BENCH
+
+
+KEYS = "theme", "geometry", "splitters", "unfolded", "screen", "recent", "setup", "loan", "before_loan"
+NONSENSE = [[7, None], [[-1, "x"], [1e99, 2]]], {"optics": [], "unit": [], "tab": {}}, "é"
+
+
+@pytest.mark.parametrize("content", ["\0\1{", "[1]", *(json.dumps(dict.fromkeys(KEYS, value)) for value in NONSENSE)])
+def test_damaged_preferences_never_block_a_launch(user, user_folder, content):
+    (user_folder / "preferences.json").write_text(content)
+    window = user.launch()
+    assert window.problem.text() == "" and user.session.setup.solver.method == "srop"
+
+
+def test_an_unexpected_error_is_shown_and_logged_and_loses_nothing(user, monkeypatch, caplog):
+    result = user.measure()
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
+    monkeypatch.setattr(app.threading, "excepthook", app.threading.excepthook)
+    app.catch_errors(user.window)
+    monkeypatch.setattr("srop_gui.worker.Retrieval", lambda *_: 1 / 0)
+    user.window.commands.keep.clicked.connect(lambda: [][0])
+    with caplog.at_level(logging.ERROR, "srop"):
+        user.click(user.window.commands.keep)
+        assert "IndexError" in user.window.problem.text() and "srop.log" in user.window.problem.text()
+        user.press("F5")
+        user.until(lambda: "ZeroDivisionError" in user.window.problem.text())
+    assert caplog.text.count("Traceback") == 2 and user.session.result is result
+
+
+def unfold_all(user):
+    for section in user.window.findChildren(Section):
+        section.unfold()
+
+
+def test_every_setting_has_a_control_and_every_control_a_tooltip(user):
+    window = user.window
+    edited = {(panel.table, key) for panel in window.column.panels[1:] for key in panel.editors}
+    assert edited == {(name, key) for name, table in TABLES.items() for key in specs(table)}
+    for name in TABS:
+        view = user.tab(name)
+        assert all(pane.hint.text() for pane in view.findChildren(Pane) if pane.isVisible())
+    user.press("Ctrl+N")
+    places = [window.column, window.measure, *(window.findChild(Guide).page(index) for index in range(4))]
+    for control in (control for place in places for control in place.findChildren(CONTROLS)):
+        made_by_qt = control.objectName() or control.metaObject().className() == "QTableCornerButton"
+        assert made_by_qt or control.toolTip() or control.parent().toolTip(), control.accessibleName() or control.text()
+
+
+def test_tab_reaches_every_control(user):
+    user.measure()
+    unfold_all(user)
+    window, reached = user.window, set()
+    while (focus := QApplication.focusWidget()) not in reached:
+        reached.add(focus)
+        user.qtbot.keyClick(focus, Qt.Key.Key_Tab)
+    wanted = {w for w in window.centralWidget().findChildren((*CONTROLS, Pane)) if w.isVisible() and w.isEnabled()}
+    assert len(wanted) > 50 and not wanted - reached
+
+
+def test_nothing_is_clipped_on_the_smallest_screen(user):
+    user.measure(BENCH.changed(diversity={"defocus_um": [-900, 500, 900]}))
+    unfold_all(user)
+    window = user.window
+    window.resize(1280, 650)  # 1920 x 1080 at 150 %, less the task bar and the title
+    for name in TABS:
+        user.tab(name)
+        user.qtbot.wait(10)
+        assert (window.width(), window.height()) == (1280, 650)
+        assert window.column.widget().width() <= window.column.viewport().width()
+        for label in window.centralWidget().findChildren(QLabel):
+            if label.isVisible() and not label.wordWrap():
+                assert label.sizeHint().width() <= label.width(), label.text()

@@ -1,0 +1,179 @@
+import threading
+
+import numpy as np
+import pytest
+import tifffile
+from PyQt6.QtCore import QTimer
+from PyQt6.QtWidgets import QApplication
+
+from srop_core.io.setup_file import load_setup
+from srop_core.retrieval import Retrieval
+from srop_gui.setups import examples
+from tests.gui.driving import BENCH, COMA_RAD, frames_of, rad_of
+
+ENDLESS = BENCH.changed(solver={"method": "gs", "max_iterations": 1_000_000, "tolerance_rad": 0})
+
+
+def start_endless(user):
+    user.session.reset(ENDLESS.changed(simulation={"aberration_rad": 0.3}))
+    user.press("F5")
+    user.until(lambda: iterations(user) > 2)
+
+
+def iterations(user):
+    return len(user.session.shown.misfit_history) if user.session.shown else 0
+
+
+def test_the_first_launch_shows_the_papers_example_converging_and_gs_compares(user):
+    window = user.launch()
+    view = window.measure.pages["Retrieval"].content()
+    user.until(lambda: user.session.shown)
+    assert user.session.state == "running" and view.phase.values is not None
+    user.result()
+    assert np.nanstd(view.error.values) < 0.02
+    assert "Good" in window.measure.verdict.headline.text()
+
+    user.choose(window.column.method.editors["method"], "gs")
+    user.run()
+    gs, srop = (curve.yData for curve in view.convergence.error.curves)
+    assert srop[0] > 0.3 and srop[-1] < gs[-1] / 2
+    user.click(window.commands.keep)
+    assert len(view.convergence.error.curves) == 1
+
+
+def test_a_new_user_measures_the_bead_stack_and_exports_it(user, public_data):
+    window = user.launch()
+    user.open(public_data / "bead" / "stack.tif")
+    optics, diversity = window.column.optics, window.column.diversity
+    assert "25 frames" in diversity.warning.text()
+    user.type(optics.editors["wavelength_nm"], "520")
+    user.choose(optics.beam, "na")
+    user.type(optics.editors["na"], "0,85")
+    assert "pixel size" in optics.derived.text() and "✖" in optics.derived.text()
+    user.type(optics.editors["pixel_um"], "0.13")
+    assert "2.35 px" in optics.derived.text()
+    user.type(diversity.first, "-3.6")
+    user.type(diversity.step, "0.3")
+    assert user.session.setup == load_setup(public_data / "bead" / "setup.toml")
+    user.choose(window.column.method.editors["method"], "gs")
+    result = user.run()
+    for noll, published in {6: -0.16, 8: -0.26, 11: 0.21, 16: -0.07, 22: 0.25}.items():
+        assert rad_of(result, noll) == pytest.approx(published, abs=0.08)
+
+    user.will_pick(user.folder / "map.tif")
+    QTimer.singleShot(0, lambda: user.qtbot.keySequence(QApplication.activeModalWidget(), "Return"))
+    user.press("Ctrl+E")
+    np.testing.assert_array_equal(tifffile.imread(user.folder / "map.tif", key=0), result.phase_rad)
+
+
+def test_watching_does_not_change_the_answer(user):
+    np.testing.assert_allclose(user.measure().phase_rad, Retrieval(frames_of(), BENCH).run().phase_rad, atol=1e-4)
+
+
+def test_step_pause_resume_and_stop(user):
+    user.session.reset(ENDLESS.changed(simulation={"aberration_rad": 0.3}))
+    for count in 1, 2, 3:
+        user.press("F7")
+        user.until(lambda count=count: iterations(user) == count)
+    user.qtbot.wait(120)
+    assert (iterations(user), user.session.state) == (3, "paused")
+    user.click(user.window.commands.buttons["Run"])
+    user.until(lambda: iterations(user) > 20)
+    user.press("F6")
+    assert user.session.state == "paused"
+    user.press("Esc")
+    result = user.result()
+    assert result.iterations > 20 and result.verdict != "good"
+
+
+def test_a_change_of_setting_interrupts_the_solve(user):
+    start_endless(user)
+    user.type(user.window.column.optics.editors["wavelength_nm"], "540")
+    user.until(lambda: user.session.frame is not None)
+    assert (user.session.state, user.session.shown, user.session.runs) == ("idle", None, [])
+
+
+def test_closing_in_mid_solve_ends_the_worker(user):
+    start_endless(user)
+    user.quit()
+    assert "solver" not in [thread.name for thread in threading.enumerate()]
+
+
+def test_run_takes_what_is_being_typed_and_refuses_nonsense(user):
+    first = user.measure()
+    box = user.window.column.optics.editors["wavelength_nm"]
+    user.type(box, "green", enter=False)
+    user.press("F5")
+    assert "Wavelength" in user.window.problem.text()
+    assert (user.session.state, user.session.result, box.text()) == ("idle", first, "532")
+    user.type(box, "533", enter=False)
+    assert user.run().setup.optics.wavelength_nm == 533
+
+
+def test_a_result_of_other_settings_says_so_and_can_follow_by_itself(user):
+    user.measure()
+    details = user.window.measure.verdict.details
+    assert "changed" not in details.toPlainText()
+    user.type(user.window.column.optics.editors["f_number"], "12.1")
+    assert "have changed" in details.toPlainText()
+    user.click(user.window.commands.auto)
+    user.type(user.window.column.optics.editors["f_number"], "12.05")
+    assert user.result().setup.optics.f_number == 12.05 and "changed" not in details.toPlainText()
+
+
+def test_one_frame_of_a_stack_can_be_picked(user):
+    setup = BENCH.changed(diversity={"defocus_um": [-900, 0, 900]})
+    user.measure(setup)
+    source = user.window.column.source
+    user.type(source.picked, "7")
+    assert "0 to 2" in user.window.problem.text()
+    source.slider.setValue(2)
+    user.click(source.only)
+    result = user.run()
+    assert result.setup.diversity.defocus_um == (900,) and rad_of(result, 8) == pytest.approx(COMA_RAD, abs=0.05)
+
+
+def test_changing_units_keeps_the_beam_and_the_defocus(user):
+    user.session.reset(BENCH.changed(diversity={"sign_verified": True}))
+    column = user.window.column
+    user.choose(column.optics.beam, "sampling")
+    user.choose(column.diversity.kind, "defocus_rad")
+    setup = user.session.setup
+    assert setup.optics.sampling == pytest.approx(0.532 * 12 / 2.4, rel=1e-4)
+    assert setup.diversity.defocus_rad[0] == pytest.approx(-np.pi * 900 / (8 * 0.532 * 12**2), rel=1e-3)
+    assert setup.diversity.sign_verified
+    user.type(column.diversity.editors["defocus_rad"], "0.2")
+    assert "Too little defocus" in column.diversity.warning.text()
+    assert not user.session.setup.diversity.sign_verified
+
+
+def test_an_example_lends_nothing_to_a_measured_frame(user):
+    user.session.reset(BENCH)
+    user.window.documents.show_example(examples()[0])
+    user.type(user.window.column.aperture.editors["diameter_mm"], "25.4")
+    user.open(user.saved(frames_of()))
+    assert user.session.setup == BENCH.changed(pupil={"diameter_mm": 25.4})
+    assert user.session.truth_rad is None
+
+
+def test_simulate_uses_the_present_optics(user):
+    user.session.reset(BENCH)
+    user.click(user.window.column.source.simulate)
+    user.choose(user.window.column.simulation.editors["sample"], "none")
+    user.run()
+    assert np.nanstd(user.tab("Retrieval").error.values) < 0.03 < np.nanstd(user.session.truth_rad)
+
+
+@pytest.mark.parametrize("example", examples(), ids=lambda example: example.path.stem)
+def test_each_example_does_what_it_says(example):
+    from srop_core.simulation.frames import simulate
+    from srop_gui.worker import simulation_error_rad
+
+    setup = load_setup(example.path)
+    frames, truth_rad = simulate(setup)
+    result = Retrieval(frames, setup).run()
+    if "too dim" in example.title:
+        assert result.verdict != "good" and any("light" in reason.text for reason in result.reasons)
+    else:
+        assert result.verdict == "good"
+        assert np.nanstd(simulation_error_rad(result.phase_rad, truth_rad, setup)) < 0.1
