@@ -61,12 +61,18 @@ class ExportDialog(QDialog):
     """When it is accepted, `path` is the file that was written and `note` the operator's note."""
 
     def __init__(
-        self, result: Result, parent: QWidget | None = None, note: str = "", unit: str = "rad", ordering: str = "noll"
+        self,
+        result: Result,
+        parent: QWidget | None = None,
+        note: str = "",
+        unit: str = "rad",
+        ordering: str = "noll",
+        source: str = "",
     ) -> None:
         super().__init__(parent)
         self.setWindowTitle("Export")
         self.path: Path | None = None
-        self._result, self._slm = result, Slm()
+        self._result, self._source, self._slm = result, source, Slm()
         self._further: tuple[int, ...] = ()
         memory = remembered()
         with suppress(InputError, AttributeError):
@@ -84,8 +90,9 @@ class ExportDialog(QDialog):
         self.remove.setPlaceholderText("Noll numbers, as in 2; 3; 4")
         self.note_box = QPlainTextEdit(note)
         self.note_box.setToolTip("<p>Your words, for the report and the file's header. Typical: part and operator.</p>")
+        self.note_box.setPlaceholderText("Part, operator, remarks")
         self.note_box.setTabChangesFocus(True)
-        self.note_box.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 12)
+        self.note_box.setMaximumHeight(6 * self.fontMetrics().lineSpacing())
         self.slm_editors = {key: editor_for(spec, getattr(Slm, key) is None) for key, spec in specs(Slm).items()}
         self.preview, self.table = ImageView("Preview", parent=self), QTableWidget()
         self.table.setToolTip("The rows of the file")
@@ -119,6 +126,7 @@ class ExportDialog(QDialog):
             wrapping=self.wrapping.currentData() if self._form.isRowVisible(self.wrapping) else "keep",
             remove_noll=self._further,
             ordering=self.ordering.currentData(),
+            source=self._source,
             note=self.note,
             slm=self._slm,
         )
@@ -144,8 +152,11 @@ class ExportDialog(QDialog):
         right.addWidget(self._views, 1)
         right.addWidget(self.summary)
         right.addWidget(self.hint)
+        left = QVBoxLayout()
+        left.addLayout(form)
+        left.addStretch(1)
         sides = QHBoxLayout()
-        sides.addLayout(form)
+        sides.addLayout(left)
         sides.addLayout(right, 1)
         column = QVBoxLayout(self)
         column.addLayout(sides, 1)

@@ -9,7 +9,7 @@ from typing import Any
 from PyQt6.QtWidgets import QFileDialog, QWidget
 
 from srop_core.errors import InputError
-from srop_core.io.atomic import atomic_path
+from srop_core.io.atomic import write_whole
 from srop_core.io.installation import user_folder
 from srop_gui.widgets.messages import ask
 
@@ -27,8 +27,7 @@ def remember(**values: Any) -> None:
     """A convenience, so a failure to keep it is not worth a message."""
     with suppress(OSError, InputError):
         user_folder().mkdir(parents=True, exist_ok=True)
-        with atomic_path(user_folder() / _MEMORY) as draft:
-            draft.write_text(json.dumps(remembered() | values))
+        write_whole(user_folder() / _MEMORY, json.dumps(remembered() | values).encode())
 
 
 def ask_save_path(

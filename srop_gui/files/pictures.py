@@ -6,7 +6,7 @@ from pathlib import Path
 from PyQt6.QtCore import QBuffer
 from PyQt6.QtWidgets import QApplication, QWidget
 
-from srop_core.io.atomic import atomic_path
+from srop_core.io.atomic import write_whole
 from srop_gui.files.paths import ask_save_path
 
 
@@ -16,8 +16,7 @@ def save_view(widget: QWidget, parent: QWidget | None) -> Path | None:
     widget.grab().save(content, "PNG")
     name = "-".join(re.findall(r"\w+", widget.accessibleName().lower())[:4]) or "view"
     if path := ask_save_path(parent, "Save picture", f"{name}.png", "PNG picture (*.png)", ".png"):
-        with atomic_path(path) as draft:
-            draft.write_bytes(content.data().data())
+        write_whole(path, content.data().data())
     return path
 
 

@@ -53,7 +53,7 @@ class Recovery(QObject):
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def offer(self, parent: QWidget | None) -> Session | None:
-        """Ask about what crashed runs left, newest first, until one is restored. Cancel leaves it for the next start."""
+        """Ask about what crashed runs left, newest first, until one is restored. Cancel puts it off."""
         for saved_s, folder in sorted(self._candidates(), reverse=True):
             lock = _lock_of(folder)
             if not lock.tryLock(0):

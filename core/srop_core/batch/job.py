@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -145,7 +145,7 @@ class Measurer:
         try:
             for path in job.exports(task, steps):
                 path.parent.mkdir(parents=True, exist_ok=True)
-                export(result, path, job.options)
+                export(result, path, replace(job.options, source=task.name + f", frame {first}" * (steps > 1)))
         except (InputError, OSError) as error:
             unwritable = isinstance(error, OSError) or isinstance(error.__cause__, OSError)
             return Outcome.skipped(task, steps, str(error), first)._replace(stops=unwritable)

@@ -35,10 +35,11 @@ class Workers:
 
     def outcomes(self, timeout_s: float) -> list[Outcome]:
         found = []
-        for pipe in wait(list(self.busy), timeout_s):
+        ready: list[Any] = wait(list(self.busy), timeout_s)
+        for pipe in ready:
             task = self.busy.pop(pipe)
             try:
-                found.append(pipe.recv())  # type: ignore[union-attr]
+                found.append(pipe.recv())
             except (EOFError, OSError):
                 self._end(pipe)
                 reason = f"The process that solved {task.name} died: check the file, or use fewer workers."

@@ -3,7 +3,7 @@
 import math
 import textwrap
 
-from srop_core.io.writers.tables import SIGN_UNVERIFIED, main_terms, taken_out
+from srop_core.io.writers.tables import SIGN_UNVERIFIED, main_terms, mm_digits, taken_out
 from srop_core.optics import zernike
 from srop_core.result import Result
 
@@ -11,7 +11,7 @@ _MOST_TERMS, _MOST_DEFECTS = 8, 12
 
 
 def result_text(result: Result, ordering: str = "noll") -> str:
-    nm = result.nm_per_rad
+    nm, digits = result.nm_per_rad, mm_digits(result)
     lines = [f"Verdict: {result.verdict}", *(_item(reason.text) for reason in result.reasons)]
     if not result.sign_verified and not any("sign" in reason.code for reason in result.reasons):
         lines.append(_item(SIGN_UNVERIFIED + " Run srop check-sign."))
@@ -42,8 +42,8 @@ def result_text(result: Result, ordering: str = "noll") -> str:
         ]
     for defect in result.defects[:_MOST_DEFECTS]:
         height = f", {defect.height_nm:+.0f} nm" if defect.kind == "phase" else ""
-        place = f"x {defect.x_mm:+.2f}, y {defect.y_mm:+.2f} mm"
-        lines.append(f"  {defect.kind:<7}at {place}: {defect.size_mm:.2f} mm wide{height}")
+        place = f"x {defect.x_mm:+.{digits}f}, y {defect.y_mm:+.{digits}f} mm"
+        lines.append(f"  {defect.kind:<7}at {place}: {defect.size_mm:.{digits}f} mm wide{height}")
     if len(result.defects) > _MOST_DEFECTS:
         lines.append(f"  and {len(result.defects) - _MOST_DEFECTS} more: --out NAME.defects.csv lists all")
     return "\n".join([*lines, ""])

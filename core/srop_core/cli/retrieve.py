@@ -46,10 +46,10 @@ def run(args: argparse.Namespace) -> int:
     try:
         retrieval = Retrieval(session.frames, session.setup, session.calibration)
     except InputError as error:
-        raise InputError(f"{session.source}: {error}") from None
+        raise InputError(f"{files[0] if earlier else session.source}: {error}") from None
     result = retrieval.run()
 
-    options = replace(options, note=options.note or session.note)
+    options = replace(options, source=session.source, note=options.note or session.note)
     problems = []
     for path in args.out:  # one export that fails must not cost the others
         try:
@@ -92,7 +92,7 @@ def _rerun(session: Session, path: Path, setup: Setup, args: argparse.Namespace)
         raise InputError(f"{path} has no frame {max(picked)}: pick from 0 to {len(frames) - 1}.")
     calibration = load_calibration(setup, (session.setup, session.calibration))
     setup = _for_frames(setup, picked, len(frames), str(path))
-    return replace(session, setup=setup, frames=frames[picked], picked=None, calibration=calibration, source=str(path))
+    return replace(session, setup=setup, frames=frames[picked], picked=None, calibration=calibration)
 
 
 def _for_frames(setup: Setup, picked: list[int], total: int, name: str) -> Setup:

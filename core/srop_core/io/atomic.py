@@ -1,12 +1,14 @@
 """Writing a file whole or not at all."""
 
 import errno
+import io
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from srop_core.errors import InputError
 
@@ -24,6 +26,18 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             with suppress(OSError):  # network shares and memory sticks have no modes
                 shutil.copymode(target, draft)
         draft.replace(target)
+
+
+def write_whole(path: PathLike, content: bytes) -> None:
+    with atomic_path(path) as draft:
+        draft.write_bytes(content)
+
+
+def in_memory(write: Callable[..., object], *args: Any, **options: Any) -> bytes:
+    """What `write(file, ...)` writes. Libraries that write to disk themselves can miss that it is full."""
+    buffer = io.BytesIO()
+    write(buffer, *args, **options)
+    return buffer.getvalue()
 
 
 def check_writable(path: PathLike) -> None:

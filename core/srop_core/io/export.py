@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from srop_core.errors import InputError
-from srop_core.io.atomic import PathLike, atomic_path
+from srop_core.io.atomic import PathLike, write_whole
 from srop_core.io.writers.phase_map import UNITS, WRAPPINGS, ExportOptions, PhaseMap, Slm
 from srop_core.result import Result
 
@@ -27,8 +27,8 @@ FORMATS = {
     ".zemax.dat": Format("Zemax Grid Phase", "optical.zemax", "rad"),
     ".zygo.dat": Format("Zygo MetroPro", "optical.zygo", "waves"),
     ".int": Format("CODE V INT", "optical.code_v", "waves"),
-    ".bmp": Format("SLM correction, BMP", "slm.bitmap", "grey levels"),
-    ".png": Format("SLM correction, PNG", "slm.bitmap", "grey levels"),
+    ".bmp": Format("SLM correction, BMP", "slm.bmp", "grey levels"),
+    ".png": Format("SLM correction, PNG", "slm.png", "grey levels"),
     ".zernike.csv": Format("Zernike table", "tables.zernike", "rad, waves and nm"),
     ".defects.csv": Format("Defect table", "tables.defects", "nm"),
     ".json": Format("Figures as JSON", "general.json", "rad and nm"),
@@ -53,6 +53,4 @@ def export(result: Result, path: PathLike, options: ExportOptions = ExportOption
     """Write the file whole, or raise InputError and leave any earlier one as it was."""
     module, function = FORMATS[format_of(path)].writer.split(".")
     write = getattr(import_module(f"srop_core.io.writers.{module}"), function)
-    phase = PhaseMap.of(result, options)
-    with atomic_path(path) as draft:
-        write(phase, draft)
+    write_whole(path, write(PhaseMap.of(result, options)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.io.atomic import PathLike, atomic_path
+from srop_core.io.atomic import PathLike, in_memory, write_whole
 from srop_core.io.order import natural_order, numbered_alike
 from srop_core.io.readers.cube import MAX_FRAMES, Ambiguous, Choice, Suggestion, check_whole, size_text
 from srop_core.io.readers.planes import Planes
@@ -175,5 +175,4 @@ def write_frames(path: PathLike, frames: Array, setup: Setup) -> None:
         if setup.optics.pixel_um:
             options["resolution"] = (1 / setup.optics.pixel_um,) * 2
             options["metadata"]["unit"] = "um"
-    with atomic_path(path) as draft:
-        tifffile.imwrite(draft, frames, photometric="minisblack", **options)
+    write_whole(path, in_memory(tifffile.imwrite, frames, photometric="minisblack", **options))

@@ -9,10 +9,10 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io import vendors
-from srop_core.io.atomic import PathLike, atomic_path
+from srop_core.io.atomic import PathLike, write_whole
 from srop_core.io.images import Choice, open_frames
 from srop_core.io.text import reading
-from srop_core.io.writers.general import write_tiff
+from srop_core.io.writers.general import map_tiff
 from srop_core.optics.wrapping import unwrapped
 from srop_core.settings import Setup
 from srop_core.version import __version__
@@ -54,8 +54,7 @@ def save_phase_rad(path: PathLike, phase_rad: Array, setup: Setup) -> None:
     """A map that is no result, such as the truth of a simulation, as a TIFF."""
     pitch_mm = setup.pupil.diameter_mm / setup.pupil.diameter_px
     about = {"program": f"SROP {__version__}", "unit": "rad", "wavelength_nm": setup.optics.wavelength_nm}
-    with atomic_path(path) as draft:
-        write_tiff(draft, phase_rad, about | {"pitch_mm": pitch_mm, "setup": setup.to_dict()}, "phase in rad")
+    write_whole(path, map_tiff(phase_rad, about | {"pitch_mm": pitch_mm, "setup": setup.to_dict()}))
 
 
 def _read_image(path: Path) -> tuple[Array, dict[str, Any]]:

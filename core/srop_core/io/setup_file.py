@@ -71,8 +71,9 @@ def _native(name: str) -> str:
 
 def _tables(text: str) -> dict[str, Any]:
     lines = text.split("\n")
+    mended = "\n".join(map(_mended, lines))
     try:
-        return tomllib.loads("\n".join(map(_mended, lines)))
+        return tomllib.loads(mended)
     except RecursionError:
         raise InputError("its brackets are nested too deeply: write plain lists.") from None
     except ValueError as error:
@@ -94,12 +95,17 @@ def _mended(line: str) -> str:
     """A line as it was meant, where that is beyond doubt."""
     tidy = line.translate(_TYPOGRAPHY)
     if not (entry := _ENTRY.fullmatch(tidy)):
-        return tidy
+        return "" if tidy.startswith("```") else tidy  # copied from a page, with its fence
     start, key, rest = entry.groups()
     if _KINDS.get(key) == "file":
+        typed = line.partition("=")[2].strip()  # a name may hold dashes and quotes of any kind
         # "C:\new\table.tif" would be read as escapes.
-        return re.sub(r'"[^"]*"(?=\s*(#|$))', _with_slashes, line, count=1)
+        return start + re.sub(r'^"[^"]*"(?=\s*(#|$))', _with_slashes, typed if typed[:1] in "\"'" else rest)
     value = rest.partition("#")[0].strip()
+    if _KINDS.get(key) == "choice" and re.fullmatch(r"""(["']?)\w+\1""", value):
+        return start + '"' + value.strip("\"'").lower() + '"'
+    if quoted := re.fullmatch(r'"(-?\d+([.,]\d+)?)"', value):
+        rest = value = quoted[1]
     if re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value) and _KINDS.get(key) in ("number", "numbers", "integer"):
         if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", value):
             choices = f"{value.replace(',', '.')} or {value.replace(',', '')}"

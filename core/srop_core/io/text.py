@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -77,11 +77,15 @@ def cell(value: Any) -> Any:
 
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with path.open("wb") as file:
+        put_table(file, columns, rows)
+
+
+def put_table(file: IO[bytes], columns: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """A CSV table. The byte-order mark makes spreadsheets read it as UTF-8."""
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(map(cell, row) for row in rows)
+    writer = csv.writer(codecs.getwriter("utf-8-sig")(file))
+    writer.writerow(columns)
+    writer.writerows(map(cell, row) for row in rows)
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:

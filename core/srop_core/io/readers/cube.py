@@ -16,7 +16,7 @@ MAX_FRAME_PX = 200_000_000
 MAX_READ_PX = 1_000_000_000
 MAX_FRAMES = 1_000_000
 
-Index = tuple[int | slice, ...]
+Index = tuple[Any, ...]  # a number or a slice for each axis
 
 
 @dataclass(frozen=True)

@@ -30,24 +30,20 @@ def read(path: Path, choice: Choice, resources: ExitStack) -> Cube:
             groups.setdefault(name if alike else str(number), []).append(unit)
             check_frame(path, *(1, *unit.shape)[-2:])
     # Extensions of one name and size are the frames of one image.
-    shapes = {name: (len(group), *group[0].shape) for name, group in groups.items()}
+    shapes = {name: (len(group), *group[0].shape) for name, group in groups.items() if len(group[0].shape) > 1}
     offered = {name: shape for name, shape in shapes.items() if choice.dataset or name not in _COMPANIONS}
     name = chosen_dataset(path, offered or shapes, choice)
-    group, place = groups[name], units.fileinfo(len(units) - 1)
-    # The last block's padding may be absent; the data may not.
-    last = units[-1]
-    end = place["datLoc"] + (place["datSpan"] - 2879 if isinstance(last, fits.CompImageHDU) else last.size)
-    if end > path.stat().st_size:
-        raise ValueError(f"{end - path.stat().st_size} bytes are missing")
+    group = groups[name]
+    _check_end(path, units)
     header = {key: unit.header[key] for unit in (units[0], group[0]) for key in (*_KEYS, "SROP") if key in unit.header}
     upwards = str(header.get("ROWORDER")).upper() == "BOTTOM-UP"
 
     def take(index: Index) -> Array:
-        plane = np.asarray(group[index[0]].section[index[1:]])  # type: ignore[index]
+        plane = np.asarray(group[index[0]].section[index[1:]])
         return plane[::-1] if upwards else plane
 
     shape = shapes[name]
-    dtype = take((*[0] * (len(shape) - 2), slice(1), slice(1))).dtype if len(shape) > 2 else np.dtype(float)
+    dtype = take((*[0] * (len(shape) - 2), slice(1), slice(1))).dtype
     metadata: dict[str, Any] = {key: header[key] for key in _KEYS if isinstance(header.get(key), str | int | float)}
     metadata |= {"dataset": name, "extensions": list(groups)}
     with suppress(KeyError, ValueError):
@@ -59,3 +55,14 @@ def read(path: Path, choice: Choice, resources: ExitStack) -> Cube:
     if "BAYERPAT" in header:
         cube.warnings.append(f"{path.name} is a colour mosaic, whose pixels differ in gain: give a flat frame.")
     return cube
+
+
+def _check_end(path: Path, units: Any) -> None:
+    place, size = units.fileinfo(len(units) - 1), path.stat().st_size
+    end = place["datLoc"] + place["datSpan"]
+    if size < end and size != place["datLoc"] + units[-1].size:  # some cameras leave the last block unpadded
+        raise ValueError(f"{end - size} bytes are missing")
+    with path.open("rb") as file:
+        file.seek(end)
+        if file.read(8) == b"XTENSION":
+            raise ValueError("the last extension has no data")

@@ -19,9 +19,8 @@ from srop_core.io.text import decoded, one_line
 
 MAX_TEXT_BYTES = 500_000_000
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?"})
-_COMMENT = re.compile(r'\s*"?(#(?!N/?[AV])|%|!|//|sep=)')
-_TOTAL = re.compile(r"(grand )?(total|sum|mean|average|min|max)", re.IGNORECASE)
-_MISTYPED_NUMBER = re.compile(r"[-+]?\d")
+_COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|%|!|//|sep=)')  # but #DIV/0! and #### are cells
+_TOTAL = re.compile(r"(grand )?(total|sum|mean|average|min|max):?", re.IGNORECASE)
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -170,11 +169,12 @@ def _body(path: Path, rows: list[_Row]) -> list[_Row]:
     label = Counter(tuple(row.words) for row in plain if len(row.values) == width).most_common(1)[0][0]
 
     def foreign(row: _Row) -> bool:
-        """Titles and remarks have words where the matrix has none and few numbers, or are far shorter."""
+        """A title, heading or remark. A row of the matrix with one spoilt cell is none of these."""
+        if any(map(_TOTAL.fullmatch, row.words.values())):
+            return True
         if row.words.keys() - label:
-            first_is_word = not np.isfinite(row.values[: min(row.words) + 1]).any()
-            return row.numbers < width / 2 or (first_is_word and not _MISTYPED_NUMBER.match(row.words[min(row.words)]))
-        return bool(label) and (not row.words or row.numbers < 2 < width or bool(_TOTAL.match(row.words[label[0]])))
+            return row.numbers < width / 2 or _counts(row.values[max(row.words) + 1 : row.span[1]])
+        return bool(label) and (not row.words or row.numbers < 2 < width)
 
     start, end = 0, len(rows)
     while start < end and (foreign(rows[start]) or _is_heading(rows[start], width)):
@@ -182,7 +182,10 @@ def _body(path: Path, rows: list[_Row]) -> list[_Row]:
     while start < end and foreign(rows[end - 1]):
         end -= 1
     # A line of nothing but words between rows is a repeated header, or the title of the next frame.
-    body = [row for row in rows[start:end] if not (foreign(row) and row.numbers <= 1)]
+    titles = [row.words for row in rows[:start]]
+    between = [row for row in rows[start:end] if foreign(row) and row.numbers <= 1]
+    passed = {row.line for row in between if len(row.words) < width / 2 or row.words in titles}
+    body = [row for row in rows[start:end] if row.line not in passed]
     if len(body) < 2:
         raise _no_image(path)
     for row in body:
@@ -195,7 +198,7 @@ def _body(path: Path, rows: list[_Row]) -> list[_Row]:
 def _is_heading(row: _Row, width: int) -> bool:
     """A line of sizes, or column numbers with none above the row labels."""
     length = len(row.values)
-    return length < width and (length <= min(4, width / 2) or _counts(row.values))
+    return length < width and (length <= min(4, width / 2) or _counts(row.values[slice(*row.span)]))
 
 
 def _matrix(path: Path, rows: list[_Row]) -> Array:

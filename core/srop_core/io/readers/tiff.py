@@ -20,7 +20,11 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 def read(path: Path, choice: Choice, resources: ExitStack) -> Cube:
     # One file is read alone, although its metadata may name others of a set.
-    file = resources.enter_context(tifffile.TiffFile(path, _multifile=False, is_mmstack=False, is_ndtiff=False))
+    alone: dict[str, Any] = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
+    file = resources.enter_context(tifffile.TiffFile(path, **alone))
+    if file.is_shaped and not file.pages.first.description.startswith(('{"shape"', "shape=")):
+        # Another program's JSON, which tifffile takes for its own if the word "shape" is anywhere in it.
+        file = resources.enter_context(tifffile.TiffFile(path, is_shaped=False, **alone))
     _check_directories(file)
     first = file.pages.first
     check_frame(path, first.imagelength, first.imagewidth)

@@ -1,62 +1,64 @@
 """Phase maps for general programs: TIFF, NPZ, MAT, CSV, FITS and JSON."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from srop_core.arrays import Array
+from srop_core.io.atomic import in_memory
 from srop_core.io.text import ascii_line, strict_json
 from srop_core.io.writers.phase_map import PhaseMap
 
 _STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 
 
-def tiff(phase: PhaseMap, path: Path) -> None:
+def tiff(phase: PhaseMap) -> bytes:
     unit = phase.options.unit
-    write_tiff(path, phase.values(unit), phase.about(unit), f"phase in {unit}, verdict {phase.result.verdict}")
+    return map_tiff(phase.values(unit), phase.about(unit))
 
 
-def write_tiff(path: Path, values: Array, about: dict[str, Any], label: str) -> None:
-    """In ImageJ's dialect, so that it shows the pixel size, the label and, under Show Info, the rest."""
+def map_tiff(values: Array, about: dict[str, Any]) -> bytes:
+    """In ImageJ's dialect, so that it shows the pixel size, the unit, a label and, under Show Info, the rest."""
     import tifffile
 
-    metadata = {"axes": "YX", "unit": "mm", "Labels": [label], "Info": strict_json(about)}
-    resolution = (1 / about["pitch_mm"],) * 2
-    tifffile.imwrite(path, values.astype(np.float32), imagej=True, resolution=resolution, metadata=metadata)
+    label = f"phase in {about['unit']}"
+    metadata = {"axes": "YX", "unit": "mm", "vunit": about["unit"], "Info": strict_json(about)}
+    if "verdict" in about:
+        metadata["verdict"] = about["verdict"]
+        label += f", verdict {about['verdict']}"
+    look = {"imagej": True, "resolution": (1 / about["pitch_mm"],) * 2, "metadata": metadata | {"Labels": [label]}}
+    return in_memory(tifffile.imwrite, values.astype(np.float32), **look)
 
 
-def npz(phase: PhaseMap, path: Path) -> None:
-    with path.open("wb") as file:
-        np.savez_compressed(file, **_variables(phase))
+def npz(phase: PhaseMap) -> bytes:
+    return in_memory(np.savez_compressed, **_variables(phase))
 
 
-def mat(phase: PhaseMap, path: Path) -> None:
+def mat(phase: PhaseMap) -> bytes:
     from scipy.io import savemat
 
-    with path.open("wb") as file:
-        savemat(file, _variables(phase), do_compression=True, oned_as="column")
+    return in_memory(savemat, _variables(phase), do_compression=True, oned_as="column")
 
 
-def csv(phase: PhaseMap, path: Path) -> None:
+def csv(phase: PhaseMap) -> bytes:
     unit = phase.options.unit
-    with path.open("w", encoding="ascii", newline="") as file:
-        file.writelines(f"# {line}\n" for line in comment_lines(phase.about(unit)))
-        np.savetxt(file, phase.values(unit), fmt="%.7g", delimiter=",")
+    header = "\n".join(_comment_lines(phase.about(unit)))
+    return in_memory(np.savetxt, phase.values(unit), fmt="%.7g", delimiter=",", header=header)
 
 
-def fits(phase: PhaseMap, path: Path) -> None:
+def fits(phase: PhaseMap) -> bytes:
     from astropy.io import fits
 
     result, values = phase.result, phase.values("meter")[::-1]
     opd, mask = fits.PrimaryHDU(np.nan_to_num(values)), fits.ImageHDU(np.isfinite(values).astype(float), name="MASK")
     for header in opd.header, mask.header:
         header["PIXELSCL"] = result.pitch_mm * 1e-3, "m/px"
+        header["PUPLSCAL"] = result.pitch_mm * 1e-3, "m/px; tells poppy that this is a pupil"
         header["ROWORDER"] = "BOTTOM-UP", "y rises with the row number"
     about = phase.about("meter") | {"axes": "first row at the bottom; x to the right and y up"}
     opd.header["BUNIT"] = "meter", "optical path; positive is longer"
-    opd.header["WAVELEN"] = about["wavelength_nm"] * 1e-9, "m"
+    opd.header["WAVELEN"] = result.setup.optics.wavelength_nm * 1e-9, "m"
     opd.header["WRAPPED"] = phase.wrapped
     opd.header["VERDICT"] = result.verdict
     opd.header["CREATOR"] = about["program"]
@@ -65,15 +67,15 @@ def fits(phase: PhaseMap, path: Path) -> None:
     opd.header["SROP"] = strict_json(about).replace("'", r"\u0027").replace("&", r"\u0026").replace("/", r"\u002f")
     for text in about["reasons"]:
         opd.header["COMMENT"] = ascii_line(text)
-    with path.open("wb") as file:
-        fits.HDUList([opd, mask]).writeto(file)
+    return in_memory(fits.HDUList([opd, mask]).writeto)
 
 
-def json(phase: PhaseMap, path: Path) -> None:
-    path.write_text(strict_json(phase.result.to_dict() | {"note": phase.options.note}, indent=2) + "\n", "ascii")
+def json(phase: PhaseMap) -> bytes:
+    content = phase.result.to_dict() | {"source": phase.options.source, "note": phase.options.note}
+    return (strict_json(content, indent=2) + "\n").encode()
 
 
-def comment_lines(about: dict[str, Any]) -> list[str]:
+def _comment_lines(about: dict[str, Any]) -> list[str]:
     """`key: JSON` lines in ASCII. Nothing in them starts a new line, or a cell that a spreadsheet would run."""
 
     def escaped(string: re.Match[str]) -> str:

@@ -3,7 +3,6 @@
 import math
 import struct
 import textwrap
-from pathlib import Path
 
 import numpy as np
 
@@ -17,19 +16,19 @@ _INT_LIMIT, _INT_NO_DATA = 32767, -32768
 _LINE = 78
 
 
-def zemax(phase: PhaseMap, path: Path) -> None:
+def zemax(phase: PhaseMap) -> bytes:
     """Points without data repeat their nearest neighbour, so that the spline does not ring at the rim."""
     values, pitch_mm = phase.values("rad"), phase.result.pitch_mm
-    points = np.column_stack([filled(values).ravel(), np.isnan(values).ravel()])
-    with path.open("w", encoding="ascii", newline="\r\n") as file:
-        file.write(f"{values.shape[1]} {values.shape[0]} {pitch_mm:.10g} {pitch_mm:.10g} 0 0 0\n")
-        np.savetxt(file, points, fmt="%.7g 0 0 0 %d")
-        for key, value in phase.about("rad").items():
-            lines = textwrap.wrap(f"{key}: {strict_json(value)}", _LINE, initial_indent="! ", subsequent_indent="!   ")
-            file.writelines(line + "\n" for line in lines)
+    lines = [f"{values.shape[1]} {values.shape[0]} {pitch_mm:.10g} {pitch_mm:.10g} 0 0 0"]
+    lines += (
+        f"{rad:.7g} 0 0 0 {int(out)}" for rad, out in zip(filled(values).flat, np.isnan(values).flat, strict=True)
+    )
+    for key, value in phase.about("rad").items():
+        lines += textwrap.wrap(f"{key}: {strict_json(value)}", _LINE, initial_indent="! ", subsequent_indent="!   ")
+    return "\r\n".join([*lines, ""]).encode("ascii")
 
 
-def zygo(phase: PhaseMap, path: Path) -> None:
+def zygo(phase: PhaseMap) -> bytes:
     result, resolution = phase.result, 1
     counts = np.rint(phase.values("waves") * vendors.ZYGO_COUNTS_PER_WAVE[resolution])
     data = np.where(np.isfinite(counts), counts, vendors.ZYGO_NO_DATA).astype(">i4")
@@ -54,17 +53,17 @@ def zygo(phase: PhaseMap, path: Path) -> None:
     header = bytearray(vendors.ZYGO_HEADER_BYTES)
     for key, (offset, kind) in vendors.ZYGO_FIELDS.items():
         struct.pack_into(kind, header, offset, fields[key])
-    path.write_bytes(header + data.tobytes())
+    return bytes(header) + data.tobytes()
 
 
-def code_v(phase: PhaseMap, path: Path) -> None:
+def code_v(phase: PhaseMap) -> bytes:
     waves = phase.values("waves")
     counts_per_wave = max(1, math.floor(_INT_LIMIT / max(np.nanmax(abs(waves)), 0.01)))
     counts = np.where(np.isfinite(waves), np.rint(waves * counts_per_wave), _INT_NO_DATA).astype(int).ravel()
     wavelength_um = phase.result.setup.optics.wavelength_nm / 1e3
     grid = f"GRD {waves.shape[1]} {waves.shape[0]} WFR WVL {wavelength_um:.8g} SSZ {counts_per_wave} NDA {_INT_NO_DATA}"
     lines = (" ".join(map(str, counts[start : start + 10])) for start in range(0, len(counts), 10))
-    path.write_text("\n".join([_title(phase), grid, *lines, ""]), "ascii", newline="\r\n")
+    return "\r\n".join([_title(phase), grid, *lines, ""]).encode("ascii")
 
 
 def _title(phase: PhaseMap) -> str:

@@ -28,7 +28,8 @@ WRAPPINGS = ("keep", "unwrapped", "wrapped")
 class Slm(Table):
     """A spatial light modulator, and where the pupil lies on it."""
 
-    width_px: int = setting(1920, "integer", "Panel width", "Columns of the SLM. Typical: 1920.", "px", low=8, high=8192)
+    width_px: int = setting(
+        1920, "integer", "Panel width", "Columns of the SLM. Typical: 1920.", "px", low=8, high=8192)
     height_px: int = setting(1080, "integer", "Panel height", "Rows of the SLM. Typical: 1080.", "px", low=8, high=8192)
     centre_x_px: float | None = setting(
         None, "number", "Centre column", "Column of the pupil's centre, from 0. Typical: empty, for the middle.", "px",
@@ -74,6 +75,7 @@ class ExportOptions:
     wrapping: str = "keep"
     remove_noll: tuple[int, ...] = ()  # besides those that the result already lacks
     ordering: str = "noll"
+    source: str = ""  # the name of the frames
     note: str = ""
     slm: Slm = field(default_factory=Slm)
 
@@ -130,6 +132,7 @@ class PhaseMap:
             "method": result.method,
             "verdict": result.verdict,
             "reasons": [reason.text for reason in result.reasons],
+            "source": self.options.source,
             "note": self.options.note,
             "setup": result.setup.to_dict(),
         }

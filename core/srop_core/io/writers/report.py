@@ -12,9 +12,10 @@ import numpy as np
 from matplotlib import colors, rc_context, style
 from matplotlib.figure import Figure
 
+from srop_core.io.atomic import in_memory
 from srop_core.io.text import one_line
 from srop_core.io.writers.phase_map import PhaseMap
-from srop_core.io.writers.tables import SIGN_UNVERIFIED, main_terms, taken_out
+from srop_core.io.writers.tables import SIGN_UNVERIFIED, main_terms, mm_digits, taken_out
 from srop_core.optics import zernike
 from srop_core.result import Result
 from srop_core.settings import TABLES, Setup, specs
@@ -65,11 +66,11 @@ class _Page:
                 self.text(x, y + number * _LINE_MM, cell, **look)
 
 
-def pdf(phase: PhaseMap, path: Path) -> None:
+def pdf(phase: PhaseMap) -> bytes:
     with style.context("default"), rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # scripts that the font lacks show as boxes
         page, result = _Page(), phase.result
-        _head(page, result)
+        _head(page, result, phase.options.source)
         _map(page, phase)
         _figures(page, phase)
         _frames(page, result)
@@ -80,7 +81,7 @@ def pdf(phase: PhaseMap, path: Path) -> None:
         page.heading(_MIDDLE, 236, "Operator's note")
         page.paragraphs(_MIDDLE, 240.5, _RIGHT - _MIDDLE, 11, phase.options.note.splitlines()[:100] or ["None."])
         about = {"Title": f"Wavefront report: {result.verdict}", "Creator": f"SROP {__version__}"}
-        page.figure.savefig(path, format="pdf", dpi=200, metadata=about)
+        return in_memory(page.figure.savefig, format="pdf", dpi=200, metadata=about)
 
 
 def _wrapped(text: str, width_mm: float, size: float) -> list[str]:
@@ -97,15 +98,17 @@ def _wrapped(text: str, width_mm: float, size: float) -> list[str]:
     return lines
 
 
-def _head(page: _Page, result: Result) -> None:
+def _head(page: _Page, result: Result, source: str) -> None:
     page.text(_LEFT, 18, "Wavefront report", size=16, weight="bold")
     page.text(
         _RIGHT, 18, f"SROP {__version__}, {datetime.now().astimezone():%Y-%m-%d %H:%M %z}", ha="right", color="0.4"
     )
     page.text(_LEFT, 27, f"Verdict: {result.verdict}", size=12, weight="bold", color=_VERDICT_COLOURS[result.verdict])
+    name = one_line(source)
+    page.text(_RIGHT, 27, name if len(name) <= 70 else "…" + name[-69:], ha="right")
     gravest_first = sorted(result.reasons, key=lambda reason: -list(_VERDICT_COLOURS).index(reason.level))
     reasons = [reason.text for reason in gravest_first if "sign" not in reason.code.split("_")]
-    page.paragraphs(_LEFT, 32, _RIGHT - _LEFT, 6, [f"• {text}" for text in reasons] or ["No check found a fault."])
+    page.paragraphs(_LEFT, 32, _RIGHT - _LEFT, 7, [f"• {text}" for text in reasons] or ["No check found a fault."])
 
 
 def _map(page: _Page, phase: PhaseMap) -> None:
@@ -165,13 +168,16 @@ def _frames(page: _Page, result: Result) -> None:
 def _terms(page: _Page, phase: PhaseMap) -> None:
     result, unit, ordering = phase.result, phase.options.unit, phase.options.ordering
     scale, name = phase.per_rad(unit), zernike.ORDERINGS[ordering]
-    terms = [term for term in result.zernike if term.noll > 3]
+    terms = sorted(result.zernike[3:], key=lambda term: zernike.number(term.noll, ordering))
     errors = [scale * (term.sigma_rad or 0) for term in terms]
-    axes = page.axes(_LEFT + 11, 147, _RIGHT - _LEFT - 11, 25)
-    numbers = [zernike.number(term.noll, ordering) for term in terms]
-    axes.bar(numbers, [scale * term.rad for term in terms], color="#0b66c3", yerr=errors if any(errors) else None)
+    axes = page.axes(_LEFT + 11, 146, _RIGHT - _LEFT - 11, 24)
+    axes.bar(
+        range(len(terms)), [scale * term.rad for term in terms], color="#0b66c3", yerr=errors if any(errors) else None
+    )
     axes.axhline(0, color="k", linewidth=0.5)
-    axes.set(xlabel=f"{name} number", ylabel=f"{unit} RMS", xticks=sorted(numbers)[:: math.ceil(len(terms) / 36)])
+    ticks = range(0, len(terms), math.ceil(len(terms) / 36))
+    axes.set_xticks(ticks, [zernike.number(terms[tick].noll, ordering) for tick in ticks])
+    axes.set(xlabel=f"{name} number", ylabel=f"{unit} RMS")
     axes.margins(x=0.01)
 
     digits = 1 if unit == "nm" else 4
@@ -195,8 +201,14 @@ def _defects(page: _Page, result: Result) -> None:
     if not count:
         page.text(_MIDDLE, 189.5, "None found." if result.defect_rad is not None else "This method lists none.")
         return
+    digits = mm_digits(result)
     rows = [
-        [str(number), one.kind, f"{one.x_mm:+.2f}", f"{one.y_mm:+.2f}", f"{one.size_mm:.2f}", f"{one.height_nm:+.0f}"]
+        [
+            str(number),
+            one.kind,
+            *(f"{mm:.{digits}f}" for mm in (one.x_mm, one.y_mm, one.size_mm)),
+            f"{one.height_nm:+.0f}",
+        ]
         for number, one in enumerate(result.defects[:_MOST_DEFECTS], 1)
     ]
     page.table(
@@ -225,6 +237,8 @@ def _setup_lines(setup: Setup) -> list[str]:
 def _short(value: Any, kind: str) -> str:
     if kind == "file":
         return Path(value).name
+    if kind == "terms":
+        return " ".join(f"Z{noll} {rad:g}" for noll, rad in value.items())
     if isinstance(value, list):
         items = [f"{item:.5g}" for item in value]
         return "[" + ", ".join(items if len(items) < 6 else [*items[:2], "…", items[-1]]) + "]"

@@ -1,12 +1,12 @@
 """The bitmap that makes a spatial light modulator cancel the measured phase."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
+from srop_core.io.atomic import in_memory
 from srop_core.io.images import open_frames
 from srop_core.io.text import strict_json
 from srop_core.io.writers.phase_map import PhaseMap, Slm
@@ -14,13 +14,19 @@ from srop_core.optics.grid import filled
 from srop_core.optics.wrapping import unwrapped
 
 
-def bitmap(phase: PhaseMap, path: Path) -> None:
+def bmp(phase: PhaseMap) -> bytes:
+    from PIL import Image
+
+    return in_memory(Image.fromarray(correction(phase)).save, "BMP")
+
+
+def png(phase: PhaseMap) -> bytes:
     from PIL import Image, PngImagePlugin
 
     text = PngImagePlugin.PngInfo()
     about = phase.about("grey levels") | {"sign": "the correction: the measured phase negated"}
     text.add_text("SROP", strict_json(about | {"slm": vars(phase.options.slm)}))
-    Image.fromarray(correction(phase)).save(path, "PNG" if path.suffix.lower() == ".png" else "BMP", pnginfo=text)
+    return in_memory(Image.fromarray(correction(phase)).save, "PNG", pnginfo=text)
 
 
 def correction(phase: PhaseMap) -> Array:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import astuple, fields
-from pathlib import Path
 from typing import Any
 
-from srop_core.io.text import write_table
+from srop_core.io.atomic import in_memory
+from srop_core.io.text import put_table
 from srop_core.io.writers.phase_map import PhaseMap
 from srop_core.optics.zernike import number, peak_over_rms
 from srop_core.result import Defect, Result, Term
@@ -16,12 +16,12 @@ SIGN_UNVERIFIED = "The sign is unverified: if the defocus has the wrong sign, th
 Table = tuple[list[str], list[list[Any]]]
 
 
-def zernike(phase: PhaseMap, path: Path) -> None:
-    write_table(path, *zernike_table(phase))
+def zernike(phase: PhaseMap) -> bytes:
+    return in_memory(put_table, *zernike_table(phase))
 
 
-def defects(phase: PhaseMap, path: Path) -> None:
-    write_table(path, *defect_table(phase))
+def defects(phase: PhaseMap) -> bytes:
+    return in_memory(put_table, *defect_table(phase))
 
 
 def zernike_table(phase: PhaseMap) -> Table:
@@ -47,6 +47,11 @@ def main_terms(result: Result, count: int) -> list[Term]:
     """The largest terms, without piston and tilt."""
     terms = (term for term in result.zernike if term.noll > 3 and term.rad)
     return sorted(terms, key=lambda term: -abs(term.rad))[:count]
+
+
+def mm_digits(result: Result) -> int:
+    """Decimals that resolve a tenth of the map's pixel."""
+    return max(0, math.ceil(1 - math.log10(result.pitch_mm)))
 
 
 def taken_out(result: Result) -> str:

@@ -1,0 +1,22 @@
+import json
+
+import pytest
+
+from srop_core import load_setup, save_setup, simulate
+from srop_core.cli.main import main
+from srop_core.io.images import write_frames
+from tests.results import SETUP
+
+
+@pytest.mark.parametrize(("true_um", "outcome"), [(-1200, "confirmed"), (1200, "reversed")])
+def test_the_saved_setup_has_the_true_sign(true_um, outcome, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_setup(SETUP, "s.toml")
+    assert main(["check-sign", "--setup", "s.toml", "--json"]) == 0
+    step = json.loads(capsys.readouterr().out)["step"]
+    for name, defocus_um in ("a.tif", true_um), ("b.tif", true_um + step):
+        write_frames(name, simulate(SETUP.changed(diversity={"defocus_um": defocus_um}))[0], SETUP)
+    assert main(f"check-sign a.tif b.tif --setup s.toml --step {step} --save-setup s.toml --json".split()) == 0
+    assert json.loads(capsys.readouterr().out)["outcome"] == outcome
+    diversity = load_setup("s.toml").diversity
+    assert (diversity.defocus_um, diversity.sign_verified) == ((true_um,), True)

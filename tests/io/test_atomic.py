@@ -1,0 +1,84 @@
+import errno
+import os
+import subprocess
+import sys
+
+import pytest
+
+from srop_core import InputError
+from srop_core.io.atomic import atomic_path, check_writable
+from srop_core.io.session import Session, save_session
+from tests.results import SETUP, lopsided
+
+on_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and limits")
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    (tmp_path / "map.tif").write_text("earlier")
+    return tmp_path / "map.tif"
+
+
+def test_a_full_disk_leaves_the_earlier_file(earlier):
+    with (
+        pytest.raises(InputError, match=r"map\.tif cannot be written: the disk is full"),
+        atomic_path(earlier) as draft,
+    ):
+        draft.write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert earlier.read_text() == "earlier"
+    assert list(earlier.parent.iterdir()) == [earlier]
+
+
+def test_a_killed_process_leaves_the_earlier_file(earlier):
+    script = """import os, sys
+from srop_core.io.atomic import atomic_path
+with atomic_path(sys.argv[1]) as draft:
+    draft.write_text("half")
+    os._exit(9)"""
+    assert subprocess.run([sys.executable, "-c", script, earlier]).returncode == 9
+    assert earlier.read_text() == "earlier"
+
+
+@on_posix
+def test_every_format_survives_a_write_that_fails_near_its_end(tmp_path, tmp_path_factory):
+    script = """import resource, sys, pathlib
+from srop_core import InputError, export
+from srop_core.io.export import FORMATS
+from srop_core.io.session import load_session, save_session
+session = load_session(sys.argv[2])
+paths = [pathlib.Path(sys.argv[1], "map" + ending) for ending in (*FORMATS, ".srop")]
+def write(path):
+    save_session(session, path) if path.suffix == ".srop" else export(session.result, path)
+sys.dont_write_bytecode = True
+_, most = resource.getrlimit(resource.RLIMIT_FSIZE)
+for path in paths:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+    write(path)
+    size = path.stat().st_size
+    path.write_text("earlier")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 30, most))
+    try:
+        write(path)
+    except InputError as error:
+        print(error)"""
+    session = tmp_path_factory.mktemp("input") / "a.srop"
+    save_session(Session(setup=SETUP, results=(lopsided(),)), session)
+    done = subprocess.run([sys.executable, "-c", script, tmp_path, session], capture_output=True, text=True, check=True)
+    assert done.stdout.count("cannot be written") == len(list(tmp_path.iterdir())) == 15
+    assert {path.read_text() for path in tmp_path.iterdir()} == {"earlier"}
+
+
+@on_posix
+def test_links_and_modes_are_kept(earlier):
+    earlier.chmod(0o640)
+    (link := earlier.with_name("link.tif")).symlink_to(earlier)
+    with atomic_path(link) as draft:
+        draft.write_text("new")
+    assert (link.is_symlink(), earlier.read_text(), earlier.stat().st_mode & 0o777) == (True, "new", 0o640)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("absent/map.tif", "folder does not exist"), (".", "is a folder")])
+def test_an_unusable_target_is_found_beforehand(name, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        check_writable(tmp_path / name)

@@ -1,0 +1,106 @@
+"""Text matrices as people save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srop_core import InputError
+from srop_core.io.images import open_frames
+
+COUNTS = np.random.default_rng(0).integers(90, 130, (12, 10))
+COUNTS[4:7, 4:7] += np.arange(9).reshape(3, 3) * 431
+DECIMALS = (COUNTS * 1.013 - 100).round(2)
+
+
+def lines(values=COUNTS, delimiter=",", form=str):
+    return [delimiter.join(map(form, row)) for row in values.tolist()]
+
+
+def read(text, folder, encoding="utf-8"):
+    path = folder / "frame.xls"
+    path.write_bytes((text if isinstance(text, str) else "\n".join(text)).encode(encoding))
+    with open_frames(path) as stack:
+        return stack.read()
+
+
+@given(
+    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
+    title=st.sampled_from([[], ["Caméra 3, gain 1.5"], ["Width;10", "Height;12", ""], ["# µm"], ["12 10"]]),
+    footer=st.sampled_from([[], [""], ["", "End of data"]]),
+    trailing=st.booleans(),
+    labels=st.sampled_from(["", "numbers", "words"]),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+)
+def test_any_mix_of_habits(tmp_path_factory, marks, title, footer, trailing, labels, end, encoding):
+    delimiter, point = marks
+    body = lines(DECIMALS, delimiter, lambda value: str(value).replace(".", point))
+    if labels:
+        prefix = "p" * (labels == "words")
+        body = [f"{prefix}{row}{delimiter}{line}" for row, line in enumerate(body)]
+        body.insert(0, delimiter.join(["y/x", *(f"{prefix}{column}" for column in range(10))]))
+    text = end.join([*title, *(line + delimiter * trailing for line in body), *footer])
+    np.testing.assert_array_equal(read(text, tmp_path_factory.mktemp("text"), encoding), [DECIMALS])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines(delimiter="\t", form="{:,}".format),
+        lines(delimiter=";", form=lambda value: f"{value:,}".replace(",", ".")),
+        lines(delimiter=";", form=lambda value: f"{value:,}".replace(",", "\u202f")),
+        lines(form='"{:,}"'.format),
+        lines(delimiter=", "),
+        lines(delimiter="", form="{:12.4e}".format),
+        ["sep=;", *lines(delimiter=";")],
+        ["Frame,,,,,,,,,", ",,,,,,,,,", *lines(), ",,,,,,,,,"],
+        [",".join(map(str, range(10))), *lines()],
+        ["," + ",".join(map(str, range(10))), *(f"{row},{line}" for row, line in enumerate(lines()))],
+        [*lines(), "Total," + ",".join(["5"] * 9)],
+    ],
+)
+def test_counts_are_not_misread(text, tmp_path):
+    np.testing.assert_array_equal(read(text, tmp_path), [COUNTS])
+
+
+def test_a_tilt_is_not_taken_for_labels(tmp_path):
+    tilt = np.add.outer(np.arange(12), 2 * np.arange(10))
+    np.testing.assert_array_equal(read(lines(tilt), tmp_path), [tilt])
+
+
+def test_equal_blocks_are_frames(tmp_path):
+    np.testing.assert_array_equal(read([*lines(), "", *lines(COUNTS + 1)], tmp_path), [COUNTS, COUNTS + 1])
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "#N/A"])
+def test_a_missing_value_keeps_its_place(cell, tmp_path):
+    text = lines()
+    text[0] = cell + "," + text[0].partition(",")[2]
+    frame = read(text, tmp_path)[0]
+    assert np.isnan(frame[0, 0])
+    np.testing.assert_array_equal(frame.ravel()[1:], COUNTS.ravel()[1:])
+
+
+@pytest.mark.parametrize("row", [0, 5, 11])
+@pytest.mark.parametrize("cell", ["#DIV/0!", "about 5", "1O2"])
+def test_a_spoilt_cell_is_named(cell, row, tmp_path):
+    text = lines()
+    text[row] = cell + "," + text[row].partition(",")[2]
+    with pytest.raises(InputError, match=f"line {row + 1}, column 1"):
+        read(text, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (lines(COUNTS % 900 + 1000, ";", "{:,}".format), "decimals or thousands"),
+        ([*lines(), "1,2"], "cut off: line 13"),
+        ([*lines()[:4], lines()[4] + ",7", *lines()[5:]], "ragged: line 5"),
+        ([f"{x},{y},{x * y % 7}" for x in range(9) for y in range(9)], "list of 81 points"),
+        ("not an image", "neither an image"),
+    ],
+)
+def test_what_cannot_be_read_is_explained(text, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        read(text, tmp_path)

@@ -1,0 +1,95 @@
+import json
+import math
+import zipfile
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from srop_core import InputError
+from srop_core.io.session import Session, is_session, load_session, save_session
+from srop_core.retrieval import Retrieval
+from srop_core.settings import Calibration
+from tests.results import SETUP, X, frame, lopsided
+
+
+def assert_same(one, other):
+    if is_dataclass(one):
+        assert type(one) is type(other)
+        for entry in fields(one):
+            assert_same(getattr(one, entry.name), getattr(other, entry.name))
+    elif isinstance(one, tuple):
+        assert isinstance(other, tuple)
+        for pair in zip(one, other, strict=True):
+            assert_same(*pair)
+    else:
+        np.testing.assert_equal(one, other)
+        assert not isinstance(one, np.ndarray) or one.dtype == other.dtype
+
+
+@pytest.fixture
+def saved(tmp_path):
+    session = Session(
+        setup=SETUP.changed(analysis={"reference_file": "gone.tif"}),
+        frames=frame()[None],
+        picked=(0,),
+        calibration=Calibration(reference_rad=X),
+        results=(replace(lopsided(), chi_squared=math.inf, defect_rad=X, sparsity=np.int64(3)), lopsided()),
+        truth_rad=2 * X,
+        source="tâche.tif",
+        note="arrays/0.npy\n光",
+        view={"unit": "nm", "tabs": [1, 2]},
+    )
+    save_session(session, tmp_path / "run.srop")
+    return session, tmp_path / "run.srop"
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    content = json.loads(members["session.json"])
+    change(content)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in (members | {"session.json": json.dumps(content)}).items():
+            archive.writestr(name, data)
+    return path
+
+
+def test_everything_comes_back(saved):
+    session, path = saved
+    assert is_session(path.rename(path.with_suffix(".zip")))
+    assert_same(session, load_session(path.with_suffix(".zip")))
+
+
+def test_a_newer_format_is_refused(saved):
+    with pytest.raises(InputError, match=r"run\.srop is a session of format 2.*update SROP"):
+        load_session(rewritten(saved[1], lambda content: content.update(format=2)))
+
+
+def test_fields_of_a_later_release_are_passed_over(saved):
+    path = rewritten(saved[1], lambda content: content["session"]["results"][1].update(colour="blue"))
+    assert_same(load_session(path).result, lopsided())
+
+
+@pytest.mark.parametrize("change", [{"verdict": "fine"}, {"phase_rad": "absent.npy"}, {"zernike": 3}, {"setup": {}}])
+def test_a_spoilt_session_is_refused(change, saved):
+    with pytest.raises(InputError, match=r"run\.srop"):
+        load_session(rewritten(saved[1], lambda content: content["session"]["results"][0].update(change)))
+
+
+def test_a_cut_off_session_is_refused(saved):
+    path = saved[1]
+    path.write_bytes(path.read_bytes()[:5000])
+    assert is_session(path)
+    with pytest.raises(InputError, match="damaged or cut off"):
+        load_session(path)
+
+
+def test_format_1_stays_readable():
+    """The file was written by release 1.0.0, and must never be made again."""
+    session = load_session(Path(__file__).with_name("format-1.srop"))
+    assert (session.note, session.view, session.result.method) == ("Format 1, für immer", {"unit": "nm"}, "zernike")
+    assert session.result.zernike[7].rad == pytest.approx(0.4, abs=0.03)
+    again = Retrieval(session.frames, session.setup, session.calibration).run()
+    assert np.nanstd(again.phase_rad - session.result.phase_rad) < 0.05

@@ -1,0 +1,118 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+from srop_core import InputError, export, load_setup, save_setup
+from srop_core.io.calibration import load_calibration
+from srop_core.io.installation import docs_folder
+from srop_core.io.writers.phase_map import Slm
+from srop_core.settings import TABLES, specs
+from tests.results import SETUP, lopsided
+
+CLEAN = """format = 1
+[optics]  # µm
+wavelength_nm = 632.8
+f_number = 14.7
+pixel_um = 0.5
+[pupil]
+shape = "circle"
+[diversity]
+defocus_um = [-1.5, 2.5]
+sign_verified = true
+[camera]
+dark_file = "new/table.tif"
+"""
+
+
+def loaded(text, folder, encoding="utf-8"):
+    (folder / "bench.toml").write_bytes(text.encode(encoding))
+    return load_setup(folder / "bench.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_windows_encodings(encoding, tmp_path):
+    assert loaded(CLEAN.replace("\n", "\r\n"), tmp_path, encoding) == loaded(CLEAN, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        ("632.8", "632,8  # red"),
+        ("632.8", '"632.8"'),
+        ("0.5", ".5"),
+        ("[-1.5, 2.5]", "[−1,5; 2,5]"),
+        ("true", "True"),
+        ('"circle"', "“Circle”"),
+        ('"circle"', "circle"),
+        ("new/table", "new\\table"),
+        ("new/table", "new\\\\table"),
+        (" = ", "\u00a0= "),
+        ("format = 1", "```toml\nformat = 1"),
+    ],
+)
+def test_what_is_meant_beyond_doubt_is_read(clean, typed, tmp_path):
+    assert loaded(CLEAN.replace(clean, typed), tmp_path) == loaded(CLEAN, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed", "message"),
+    [
+        ("632.8", "1,064", "write 1.064 or 1064"),
+        ("[-1.5, 2.5]", "[-1,5, 2,5]", "decimal commas"),
+        ("[-1.5, 2.5]", "-1,5", r"write \[-1.5\] or \[-1, 5\]"),
+        ("632.8", "632.8 nm", "line 3, 'wavelength_nm = 632.8 nm'"),
+        ("pixel_um = 0.5", "f_number = 3", "line 5.*repeats"),
+        ("pixel_um", "pixel_size", "did you mean pixel_um"),
+        ("format = 1", "format = 2", "update SROP"),
+        ("[-1.5, 2.5]", "[" * 5000, "nested"),
+        ("format", "\0", "not a setup file"),
+    ],
+)
+def test_what_is_in_doubt_is_named(clean, typed, message, tmp_path):
+    with pytest.raises(InputError, match=rf"bench\.toml.*{message}"):
+        loaded(CLEAN.replace(clean, typed), tmp_path)
+
+
+def test_a_saved_folder_can_be_moved(tmp_path):
+    (folder := tmp_path / "été").mkdir()
+    setup = SETUP.changed(camera={"dark_file": folder / "a #1, “b”.tif", "flat_file": tmp_path / "flat.tif"})
+    save_setup(setup, folder / "bench.toml")
+    assert load_setup(folder / "bench.toml") == setup
+    camera = load_setup(folder.rename(tmp_path / "moved") / "bench.toml").camera
+    assert (Path(camera.dark_file).parent.name, Path(camera.flat_file)) == ("moved", tmp_path / "flat.tif")
+
+
+def test_calibration_files(tmp_path):
+    tifffile.imwrite(tmp_path / "dark.tif", np.full((2, 20, 20), [[[60000]], [[60001]]], np.uint16))
+    export(lopsided(), tmp_path / "reference.tif", unit="nm")
+    setup = SETUP.changed(
+        camera={"dark_file": tmp_path / "dark.tif"},
+        analysis={"reference_file": tmp_path / "reference.tif"},
+        pupil={"mask_file": "unused while the shape is a circle.png"},
+    )
+    calibration = load_calibration(setup)
+    assert (calibration.dark_adu == 60000.5).all()
+    np.testing.assert_allclose(calibration.reference_rad, lopsided().phase_rad, atol=1e-5)
+    (tmp_path / "dark.tif").unlink()
+    assert load_calibration(setup, (setup, calibration)).dark_adu is calibration.dark_adu
+    with pytest.raises(InputError, match=r"dark_file: .*dark\.tif does not exist"):
+        load_calibration(setup)
+
+
+def test_the_manual_lists_every_key():
+    page = (docs_folder() / "setup-file.md").read_text(encoding="utf-8")
+    for name, table in TABLES.items():
+        section = page.partition(f"## [{name}]")[2].partition("\n## ")[0]
+        rows = dict(re.findall(r"^\| `(\w+)` \|(.*)", section, re.MULTILINE))
+        assert list(rows) == list(specs(table))
+        for key, spec in specs(table).items():
+            assert all(choice in rows[key] for choice in spec.choices)
+            if spec.kind in ("number", "integer"):
+                default = getattr(table, key)
+                assert f"{spec.low:g} to {spec.high:g}" in rows[key]
+                assert default is None or rows[key].startswith(f" {default:g} |")
+    exports = (docs_folder() / "exports.md").read_text(encoding="utf-8")
+    assert all(f"`{key}`" in exports for key in specs(Slm))
