@@ -14,7 +14,7 @@ DARK_SHARE = 0.05
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
     setup = problem.bench.setup
-    planes = Planes(problem, "cut", dark_beyond=_ends_in_the_dark(problem))
+    planes = Planes(problem, cut_noise=True, dark_beyond=_ends_in_the_dark(problem))
     cycle = Cycle(problem, planes, None, setup.solver.free_amplitude)
     stack = planes.frames > 1
     yield from cycle.snapshots(problem, "Gerchberg-Saxton", STACK_RMS_STEP_RAD if stack else RMS_STEP_RAD)

@@ -6,6 +6,7 @@ the noise, reflections search further, and the fit is tried again from where the
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from srop_core.arrays import Array
 from srop_core.solvers.contract import Problem, Snapshot, Solution
 from srop_core.solvers.projection.axis import axis_error_px
 from srop_core.solvers.projection.belief import Belief
+from srop_core.solvers.projection.halo import with_halo_restored
 from srop_core.solvers.projection.planes import Planes, energy, phasor_of
 from srop_core.solvers.projection.reflections import Reflections
 from srop_core.solvers.projection.start import first_phasor
@@ -33,6 +35,7 @@ class _Fit(NamedTuple):
     misfit: float
     phase_rad: Array
     axis_px: Array
+    uncertainty_rad: float
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
@@ -50,7 +53,9 @@ def solve(problem: Problem) -> Iterator[Snapshot]:
 class _Search:
     def __init__(self, problem: Problem) -> None:
         setup = problem.bench.setup
-        self.planes = planes = Planes(problem, "model")
+        self.planes = planes = Planes(
+            replace(problem, measurement=with_halo_restored(problem.measurement, setup.camera))
+        )
         self._given = setup.solver.sparsity and min(setup.solver.sparsity, planes.count)
         self._fit_axis = setup.camera.axis_px is None
         if self._fit_axis:
@@ -105,7 +110,8 @@ class _Search:
             self._best, self._best_start = fit, start
 
     def _now(self) -> _Fit:
-        return _Fit(self.current.misfit, self.current.phase_rad(), self.planes.axis_px.copy())
+        current = self.current
+        return _Fit(current.misfit, current.phase_rad(), self.planes.axis_px.copy(), current.uncertainty_rad)
 
     def _put_axis(self, axis_px: Array) -> None:
         if self._fit_axis:
@@ -131,5 +137,6 @@ class _Search:
             amplitude=planes.amplitude,
             unknowns=found + len(model_adu) + 2 * self._fit_axis,
             sparsity=self._given or found,
+            evidence={"uncertainty_rad": fit.uncertainty_rad},
             warm=phasor,
         )

@@ -12,9 +12,8 @@ SAMPLES = 33
 def axis_error_px(planes: Planes) -> Array:
     """The shift that best lays the image of a flat pupil on the frames. The flat pixels leave that image in them."""
     flat = np.abs(planes.to_camera(planes.amplitude)) ** 2
-    measured = planes.intensity if planes.floor is None else planes.intensity - planes.floor
     order = np.ix_(np.arange(len(flat)), *(np.argsort(offsets) for offsets in planes.transform.offsets_px))
-    spectrum = (np.fft.fft2(measured[order]) * np.fft.fft2(flat[order]).conj()).sum(0)
+    spectrum = (np.fft.fft2(planes.intensity[order]) * np.fft.fft2(flat[order]).conj()).sum(0)
     best = np.zeros(2)
     for reach_px in REACH_PX, REACH_PX / 16:
         trials = best[:, None] + np.linspace(-reach_px, reach_px, SAMPLES)

@@ -13,7 +13,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.solvers.projection.axis import tilt_error_px
-from srop_core.solvers.projection.planes import TINY, Planes, add_floor, energy
+from srop_core.solvers.projection.planes import TINY, Planes, energy
 
 FIRST_SHARE, MOST_SHARE = 0.2, 0.9
 LEAST_VARIANCE = 2e-7  # what single precision can tell from a flat phase
@@ -44,18 +44,15 @@ class Belief:
         self._most_share = min(MOST_SHARE, (most or planes.count) / planes.count)
         self._share = min(FIRST_SHARE, self._most_share)
         self._direction, self._chance = phasor, np.ones_like(self._lit)
-        # Shot noise has a variance of 1/4 photon in the modulus, like complex noise of 1/2 photon in the field.
-        self._shot = float(np.mean(0.5 / planes.measurement.gain_e_per_adu / planes.adu_per_unit))
-        self._noise = self._shot
+        self._declared = _field_noise(planes)
+        self._noise = self._declared
         self._spread = doubt * planes.energy / planes.period_px**2 + self._noise
-        photons_per_px = 0.5 * planes.energy / planes.period_px**2 / self._shot
+        photons_per_px = 0.5 * planes.energy / planes.period_px**2 / self._declared  # or as good as
         self._pace = BRIGHT if photons_per_px > 30 else DIM if photons_per_px > 3 else FAINT
         self._message: Array | None = None
         self._variance = 0.0
         self._scratch = np.empty((3, *planes.intensity.shape), np.float32)
         cover = planes.known_count / (planes.frames * planes.period_px**2)
-        if planes.floor is not None:
-            cover *= 1 - float(np.mean(planes.floor / np.maximum(planes.intensity, planes.floor)))
         self._cover = min(1.0, max(LEAST_COVER, cover))
         self.misfit = self._best_misfit = math.inf
         self._stalled = self._passes = 0
@@ -95,11 +92,10 @@ class Belief:
         np.abs(far, out=model)
         if not planes.complete:
             model *= planes.flux_ratio(model, planes.energy - min(energy(self._field), planes.energy))
-        if planes.floor is not None:
-            add_floor(model, planes.floor)
 
         # Expected far field: X √b R(κ) / |X|, with κ = 2 √b |X| / spread and R = I₁ / I₀ ≈ κ / (½ + √(κ² + 9/4)).
         np.add(planes.intensity, self._noise, out=ratio)
+        np.maximum(ratio, 0, out=ratio)
         np.square(model, out=scale)
         scale *= ratio
         scale += 0.5625 * spread**2
@@ -118,8 +114,8 @@ class Belief:
         unexplained = energy(model)
         self.misfit = math.sqrt(unexplained / (planes.energy * len(far)))
         found = unexplained / count / (1 - echo) + 1e-14
-        self.at_noise = found < NOISE_EXCESS * self._shot
-        self._noise = min(self._shot, 4 * found)  # frames may be cleaner than declared
+        self.at_noise = found < NOISE_EXCESS * self._declared
+        self._noise = min(self._declared, 4 * found)  # frames may be cleaner than declared
         self._spread = max(found**0.6 * spread**0.4, self._noise)  # undamped, it swings from pass to pass
 
         far *= ratio
@@ -159,6 +155,25 @@ class Belief:
         field *= self._amplitude
         return field
 
+    @property
+    def uncertainty_rad(self) -> float:
+        """The RMS error that the fit expects from noise. It cannot know of a wrong model, and reads low past 0.2."""
+        return math.sqrt(max(1 - energy(self._field) / self.planes.energy, 0))
+
     def phase_rad(self) -> Array:
         """The phase of each pixel that more likely has one than not."""
         return np.where(self._chance > 0.5, np.angle(self._direction), np.float32(0))
+
+
+def _field_noise(planes: Planes) -> float:
+    """The variance v of complex noise in the far field that would shake the intensity b as the camera's noise does.
+
+    In electrons, v² + 2bv = b + read noise², so v = ½ in good light.
+    """
+    photon = 1 / (planes.measurement.gain_e_per_adu * planes.adu_per_unit)
+    if not planes.dark_noise_adu:
+        return float(np.mean(photon / 2))
+    light = np.maximum(planes.intensity, 0)
+    variance = light * photon + (planes.dark_noise_adu / planes.adu_per_unit) ** 2
+    noise = variance / (np.sqrt(light**2 + variance) + light + TINY)
+    return max(float(np.average(noise, weights=planes.known)), float(np.mean(photon / 2)))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 
@@ -30,15 +29,12 @@ def energy(values: Array) -> float:
 class Planes:
     """Far-field arrays are in the transform's own order, and in units in which each frame holds the pupil's energy.
 
-    The square root turns the positive half of the camera's dark noise into a false halo. `dark_noise` says what to do:
-    "keep" it, as the paper does; "cut" the frames one standard deviation above their background; or "model" it as
-    incoherent light in both model and data. A camera that is declared to have no read noise needs nothing.
+    The square root turns the positive half of the camera's dark noise into a false halo; `cut_noise` cuts the frames
+    one standard deviation above their background, unless the camera is declared to have no read noise.
     Pixels beyond the frame's edge are unknown, unless they are said to be `dark_beyond` it.
     """
 
-    def __init__(
-        self, problem: Problem, dark_noise: Literal["keep", "cut", "model"], dark_beyond: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, cut_noise: bool = False, dark_beyond: bool = False) -> None:
         bench, self.measurement = problem.bench, problem.measurement
         grid, measurement = bench.grid, self.measurement
         self.inside = bench.inside()
@@ -71,21 +67,16 @@ class Planes:
         self.known = None if self.known_count == known.size else known.astype(np.float32)
         self.complete = self.transform.complete and self.known is None
         signal = self._from_crop(measurement.signal_adu).astype(np.float32, copy=False)
-        noise_adu = 0.0 if bench.setup.camera.read_noise_e == 0 else measurement.dark_noise_adu
-        if dark_noise == "cut":
-            signal -= noise_adu
+        self.dark_noise_adu = 0.0 if bench.setup.camera.read_noise_e == 0 else measurement.dark_noise_adu
+        if cut_noise:
+            signal = np.maximum(signal - self.dark_noise_adu, 0)
         signal *= measured
-        self.floor: Array | None = None
-        floor_adu = noise_adu**2 * measurement.gain_e_per_adu if dark_noise == "model" else 0.0
-        np.maximum(signal, -floor_adu, out=signal)
         self.energy = energy(self.amplitude)
-        light_adu = np.maximum(signal.sum((1, 2), keepdims=True), max(floor_adu, TINY))
-        self.adu_per_unit = light_adu / self.energy
-        if floor_adu:
-            signal += floor_adu
-            self.floor = (floor_adu / self.adu_per_unit).astype(np.float32)
+        # Noise can cancel the light of a very dim frame.
+        least_adu = np.maximum(signal.max((1, 2), keepdims=True), 1e-6 * measurement.dark_noise_adu + TINY)
+        self.adu_per_unit = np.maximum(signal.sum((1, 2), keepdims=True), least_adu) / self.energy
         signal /= self.adu_per_unit
-        self.intensity, self._modulus = signal, np.sqrt(signal)
+        self.intensity, self._modulus = signal, np.sqrt(np.maximum(signal, 0))
         self._magnitude, self._gap = np.empty_like(signal), np.empty_like(signal)
 
     def _from_crop(self, values: Array) -> Array:
@@ -129,7 +120,7 @@ class Planes:
 
     def _compare(self, function: Callable[..., float], far: Array) -> float:
         ratio = None if self.complete else self.flux_ratio(np.abs(far, out=self._magnitude))
-        arrays = far, self._magnitude, self._gap, self._modulus, ratio, self.floor, self.known
+        arrays = far, self._magnitude, self._gap, self._modulus, ratio, self.known
         return math.sqrt(summed_over_strips(function, *arrays) / (self.energy * len(far)))
 
     def model_adu(self, field: Array) -> Array:
@@ -143,23 +134,14 @@ class Planes:
 
 
 def _squared_gap(
-    far: Array,
-    magnitude: Array,
-    gap: Array,
-    modulus: Array,
-    ratio: Array | None,
-    floor: Array | None,
-    known: Array | None,
+    far: Array, magnitude: Array, gap: Array, modulus: Array, ratio: Array | None, known: Array | None
 ) -> float:
     """Fills `magnitude` and `gap`. With a flux `ratio`, `magnitude` holds |far| already."""
     if ratio is None:
         np.abs(far, out=magnitude)
     else:
         magnitude *= ratio
-    if floor is None:
-        magnitude += TINY
-    else:
-        add_floor(magnitude, floor)
+    magnitude += TINY
     np.subtract(modulus, magnitude, out=gap)
     if known is not None:
         gap *= known
@@ -172,10 +154,3 @@ def _corrected(far: Array, magnitude: Array, gap: Array, modulus: Array, *rest: 
     gap /= magnitude
     far *= gap
     return squared
-
-
-def add_floor(magnitude: Array, floor: Array) -> None:
-    """Add incoherent light to a magnitude, in place."""
-    np.square(magnitude, out=magnitude)
-    magnitude += floor
-    np.sqrt(magnitude, out=magnitude)

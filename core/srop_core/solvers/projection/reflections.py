@@ -17,6 +17,8 @@ BETA = 0.95
 class Reflections:
     """The iterate u is a whole far field. Its image in the pupil is kept too, and stands for the unknown pixels."""
 
+    uncertainty_rad = 1.0  # a search knows nothing of its error
+
     def __init__(self, planes: Planes, phasor: Array, sparsity: int) -> None:
         self.planes, self.phasor, self._sparsity = planes, phasor, sparsity
         self._amplitude = planes.amplitude.astype(np.complex64)

@@ -36,9 +36,8 @@ def transform_for(size: int, period_px: float, frames: int, reach_px: tuple[rang
     `reach_px` is the frames' rows and columns, counted from the optical axis. At most one period of them is used.
     """
     whole = round(period_px)
-    exact = abs(period_px - whole) < 0.01
-    rows, columns = (_one_period(reach, whole if exact else math.floor(period_px)) for reach in reach_px)
-    if exact and whole >= size and scipy.fft.next_fast_len(whole) == whole:
+    rows, columns = (_one_period(reach, whole) for reach in reach_px)
+    if abs(period_px - whole) < 0.01 and whole >= size and scipy.fft.next_fast_len(whole) == whole:
         return PaddedFft(size, frames, whole, (rows, columns))
     if size >= CHIRPED_FROM_SIZE:
         return ChirpZ(size, period_px, (rows, columns))
