@@ -53,7 +53,6 @@ def _run(paths: list[Path], screenshot: Path | None) -> int:
         raise
     catch_errors(window)
     _collect_on_this_thread(app)
-    sys.setswitchinterval(0.001)  # every call from Qt into Python waits for the solver to hand over
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: window.close())
     if screenshot:

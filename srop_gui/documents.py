@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -95,7 +96,12 @@ class Documents:
         session, lines = self._session, list(stack.warnings)
         actions: dict[str, Callable[[], object]] = {}
         differing = [one for one in stack.suggestions if offer and not np.array_equal(self._present(one), one.value)]
-        if differing:
+        if offer and (carried := _carried_setup(stack)) and carried != session.setup:
+            lines.append("SROP saved these frames together with their setup.")
+            actions["Use that setup"] = partial(
+                self._window.perform, lambda: session.load_setup(carried, load_calibration(carried))
+            )
+        elif differing:
             lines += [*(one.text for one in differing), "Metadata is often wrong: check it."]
             actions["Use them" if len(differing) > 1 else "Use it"] = lambda: self._take(differing)
         if session.frame_count == 1 and len(spots := session.spots()) > 1:
@@ -245,3 +251,10 @@ class Documents:
             file = archive.stored(self._session, self._window.screen_state(), self.note, autosave=True)
             save_session(file, own_folder() / LAST_SESSION)
         return unsaved
+
+
+def _carried_setup(stack: FrameStack) -> Setup | None:
+    try:
+        return replace(Setup.from_dict(stack.metadata["srop"]["setup"]), simulation=None)
+    except (KeyError, TypeError, AttributeError, InputError):
+        return None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from time import thread_time
 from typing import Any, Literal
 
 from PyQt6.QtCore import QObject, QTimer, pyqtSignal
@@ -12,19 +13,19 @@ from srop_core.analysis.adjust import adjusted
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.calibration import load_calibration
-from srop_core.optics.pupil import Bench
 from srop_core.result import Result
-from srop_core.settings import Calibration, Diversity, Optics, Setup, for_frames
-from srop_gui.records import Display, Run, Source
-from srop_gui.setups import after_loan, named_only, same_problem
-from srop_gui.worker import Job, News, Progress, Worker
+from srop_core.settings import Calibration, Setup
+from srop_gui.records import Run, Source
+from srop_gui.setups import named_only, same_problem
+from srop_gui.state import State
+from srop_gui.worker import Job, News, Worker
 
-FIRST_SETUP = Setup(optics=Optics(f_number=15, pixel_um=3.45), diversity=Diversity(defocus_um=(1400.0,)))
-MOST_RUNS, MOST_CURVES = 30, 5
-POLL_MS = 40
+MOST_RUNS = 30
+POLL_MS = 40, 200  # the slower pace is for a slow computer
+DRAWING_SHARE = 0.25  # of the time: drawing holds Python's lock, and so holds up the solver
 
 
-class Session(QObject):
+class Session(State):
     setup_changed = pyqtSignal()
     source_changed = pyqtSignal()  # other frames, or another pick among them
     shown_changed = pyqtSignal()  # anything that the views draw
@@ -34,79 +35,15 @@ class Session(QObject):
 
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
-        self.setup, self.calibration = FIRST_SETUP, Calibration()
-        self.display = Display()
-        self.solve_on_change = False
-
-        self.source: Source | None = None  # None while `setup.simulation` makes the frames
-        self.picked: tuple[int, ...] | None = None
-        self.frame_index = 0
-        self.frame: Array | None = None  # the whole frame at `frame_index`
-        self.simulated: tuple[Array, Array] | None = None  # frames and truth
-
-        self.state: Literal["idle", "running", "paused"] = "idle"
-        self.runs: list[Run] = []
-        self.run: Run | None = None  # the one on show
-        self.news: News | None = None  # of the solve under way
-        self.series = 0
-        self.closed = False
-
-        self.loan: Setup | None = None  # the setup that an example or a live frame brought, as it came
-        self.before_loan = self.setup
-        self._spots: tuple[Array | None, list[tuple[float, float]]] = None, []
         self._worker = Worker()
         self._timer = QTimer(self)
-        self._timer.setInterval(POLL_MS)
+        self._polled_at_s = 0.0
         self._timer.timeout.connect(self._poll)
+        self._drawn = QTimer(self)  # fires once the painting that a poll asked for is done
+        self._drawn.setSingleShot(True)
+        self._drawn.timeout.connect(self._worker.may_go.set)
 
     # What is on show
-
-    @property
-    def result(self) -> Result | None:
-        return self.run.result if self.run else None
-
-    @property
-    def shown(self) -> Progress | Result | None:
-        return (self.news and self.news.progress) or self.result
-
-    @property
-    def truth_rad(self) -> Array | None:
-        if self.news and self.news.progress:
-            return self.news.truth_rad
-        return self.run.truth_rad if self.run else self.simulated[1] if self.simulated else None
-
-    @property
-    def frame_count(self) -> int:
-        return self.source.shape[0] if self.source else len(self.setup.diversity.defocus)
-
-    @property
-    def source_name(self) -> str:
-        return self.source.name if self.source else "simulation" if self.setup.simulation else ""
-
-    @property
-    def own_setup(self) -> Setup:
-        """The user's bench, which a loan does not replace."""
-        return after_loan(self.setup, self.loan, self.before_loan) if self.loan else self.setup
-
-    def frames_setup(self) -> Setup:
-        """The setup for the picked frames. Raises InputError if the defocus values do not match them."""
-        return for_frames(self.setup, self.picked or range(self.frame_count), self.frame_count)
-
-    def is_stale(self) -> bool:
-        """Whether the result on show came from other frames or settings than the present ones."""
-        if (run := self.run) is None:
-            return False
-        try:
-            same_frames = (run.series, run.picked) == (self.series, self.picked)
-            return not (same_frames and same_problem(run.result.setup, self.frames_setup()))
-        except InputError:
-            return True
-
-    def earlier_runs(self) -> list[Run]:
-        """The other runs that stay on the convergence plots."""
-        series = self.run.series if self.run else self.series
-        others = [run for run in self.runs if run.series == series and run is not self.run]
-        return others[1 - MOST_CURVES :] if self.display.keep_runs else []
 
     def set_display(self, **choices: Any) -> None:
         self.display = replace(self.display, **choices)
@@ -236,17 +173,6 @@ class Session(QObject):
         self.source_changed.emit()
         self.shown_changed.emit()
 
-    def spots(self) -> list[tuple[float, float]]:
-        """Row and column of each spot in the frame on show, brightest first."""
-        from srop_core.frames.spots import find_spots
-
-        if self.frame is not None and self._spots[0] is not self.frame:
-            try:
-                self._spots = self.frame, list(find_spots(self.frame, Bench(self.setup, self.calibration)))
-            except InputError:  # a run would say why
-                return []
-        return [] if self.frame is None else self._spots[1]
-
     def _loader(self) -> Callable[[], tuple[Array, Array | None]]:
         source, picked, simulated = self.source, self.picked, self.simulated
         if source:
@@ -301,10 +227,6 @@ class Session(QObject):
         self.runs_changed.emit()
         self.shown_changed.emit()
 
-    @property
-    def next_number(self) -> int:
-        return self.runs[-1].number + 1 if self.runs else 1
-
     def close(self) -> None:
         self.closed = True
         self._timer.stop()
@@ -314,7 +236,8 @@ class Session(QObject):
 
     def _start(self, job: Job, steps: float = math.inf) -> None:
         self._worker.start(job, steps)
-        self._timer.start()
+        self._timer.start(POLL_MS[0])
+        self._polled_at_s = thread_time()
 
     def _interrupt(self) -> None:
         if self.state != "idle":
@@ -330,6 +253,12 @@ class Session(QObject):
     def _poll(self) -> None:
         if not (news := self._worker.take_news()):
             return
+        self._worker.may_go.clear()
+        self._drawn.start(0)
+        drawing_s, self._polled_at_s = thread_time() - self._polled_at_s, thread_time()
+        if not news.job.paced:
+            wanted_ms = (self._timer.interval() + 1e3 * drawing_s / DRAWING_SHARE) / 2
+            self._timer.setInterval(round(min(max(wanted_ms, POLL_MS[0]), POLL_MS[1])))
         if news.frames is not None and news.truth_rad is not None and not self.simulated:
             self.simulated = news.frames, news.truth_rad
             self.frame = news.frames[self.frame_index]

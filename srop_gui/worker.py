@@ -17,6 +17,7 @@ from srop_core.settings import Calibration, Setup
 from srop_core.solvers.contract import Snapshot, Solution
 
 NEWS_EVERY_S = 0.04
+LONGEST_DRAW_S = 0.1
 WATCHING_SHARE = 0.05  # of the solver's time, for each thing that is computed only to be watched
 PACED_ITERATION_S, PACED_FOR_S = 0.025, 4.0
 
@@ -76,6 +77,8 @@ class Worker:
         self._news: News | None = None
         self._steps_left = math.inf
         self._stopping = self._closed = False
+        self.may_go = threading.Event()  # cleared while the window draws: fighting for Python's lock slows both
+        self.may_go.set()
         self._thread = threading.Thread(target=self._serve, name="solver", daemon=True)
         self._thread.start()
 
@@ -136,6 +139,7 @@ class Worker:
         job, watcher = news.job, _Watcher(retrieval, news)
         begun = told = perf_counter()
         for done, snapshot in enumerate(retrieval, 1):
+            self.may_go.wait(LONGEST_DRAW_S)
             with self._changed:
                 self._steps_left -= 1
                 pausing = self._steps_left <= 0

@@ -12,7 +12,7 @@ from srop_gui.dialogs.frame_picker import FramePicker
 from srop_gui.dialogs.sign import SignSteps
 from srop_gui.panels.optics import beam_summary
 from srop_gui.records import Source
-from srop_gui.session import FIRST_SETUP
+from srop_gui.state import FIRST_SETUP
 from srop_gui.widgets.controls import Choice, row
 from srop_gui.widgets.messages import Banner, plain_label
 from srop_gui.widgets.notation import format_number

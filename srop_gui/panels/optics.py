@@ -6,8 +6,9 @@ from srop_core.optics.grid import Grid
 from srop_core.optics.pupil import Bench
 from srop_core.settings import Optics, specs
 from srop_gui.panels.panel import Panel, Remark, Thumbnail
-from srop_gui.session import FIRST_SETUP, Session
+from srop_gui.session import Session
 from srop_gui.setups import in_labels
+from srop_gui.state import FIRST_SETUP
 from srop_gui.widgets.colour_bar import Scale
 from srop_gui.widgets.controls import Choice, row
 

@@ -57,12 +57,11 @@ class Scale:
                 for down in range(6)
                 for first in firsts
             ]
-            kept: list[float] = []
-            for value in rounds:
-                apart = all(abs(self.place(np.array(value)) - self.place(np.array(other))) > 1 / most for other in kept)
-                if self.low <= value <= self.high and apart:
-                    kept.append(value)
-            return kept if len(kept) > 1 else Scale(self.low, self.high, self.kind).ticks(2)
+            kept: dict[float, float] = {}
+            for value, place in zip(rounds, self.place(np.array(rounds)).tolist(), strict=True):
+                if self.low <= value <= self.high and all(abs(place - other) > 1 / most for other in kept.values()):
+                    kept[value] = place
+            return list(kept) if len(kept) > 1 else Scale(self.low, self.high, self.kind).ticks(2)
         decade = 10.0 ** math.floor(math.log10(span / most))
         step = next(first * decade for first in (1, 2, 5, 10) if first * decade >= span / most)
         ticks = [step * n for n in range(math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9) + 1)]
@@ -76,10 +75,10 @@ class ColourBar(QWidget):
         self._unit = ""
         self.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Expanding)
 
-    def show_scale(self, scale: Scale | None, unit: str = "") -> None:
-        self._scale, self._unit = scale, unit
-        self.setVisible(scale is not None)
-        self.update()
+    def show_scale(self, scale: Scale, unit: str) -> None:
+        if (scale, unit) != (self._scale, self._unit):
+            self._scale, self._unit = scale, unit
+            self.update()
 
     def sizeHint(self) -> QSize:
         return QSize(17 + self.fontMetrics().horizontalAdvance("−0.005"), 40)

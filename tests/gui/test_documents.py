@@ -154,3 +154,15 @@ def test_the_focused_view_is_copied_and_saved(user):
     user.press("Ctrl+Shift+S")
     with Image.open(user.folder / "mtf.png") as picture:
         assert picture.size == (view.width(), view.height())
+
+
+def test_saved_frames_offer_the_setup_that_they_carry(user):
+    user.session.reset(BENCH.changed(simulation={}))
+    user.until(lambda: user.session.frame is not None)
+    frame = user.session.frame
+    user.will_pick(path := user.folder / "made.tif")
+    user.menu("Save frames")
+    user.session.reset(BENCH.changed(optics={"f_number": 20}))
+    user.open(path)
+    user.click(user.window.notice._buttons[0])
+    assert user.session.setup == BENCH and np.array_equal(user.session.frame, frame)

@@ -1,0 +1,104 @@
+"""What the window knows, and what follows from it. `Session` adds the ways to change it."""
+
+from typing import Literal
+
+from PyQt6.QtCore import QObject
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.optics.pupil import Bench
+from srop_core.result import Result
+from srop_core.settings import Calibration, Diversity, Optics, Setup, for_frames
+from srop_gui.records import Display, Run, Source
+from srop_gui.setups import after_loan, same_problem
+from srop_gui.worker import News, Progress
+
+FIRST_SETUP = Setup(optics=Optics(f_number=15, pixel_um=3.45), diversity=Diversity(defocus_um=(1400.0,)))
+MOST_CURVES = 5
+
+
+class State(QObject):
+    def __init__(self, parent: QObject | None = None) -> None:
+        super().__init__(parent)
+        self.setup, self.calibration = FIRST_SETUP, Calibration()
+        self.display = Display()
+        self.solve_on_change = False
+
+        self.source: Source | None = None  # None while `setup.simulation` makes the frames
+        self.picked: tuple[int, ...] | None = None
+        self.frame_index = 0
+        self.frame: Array | None = None  # the whole frame at `frame_index`
+        self.simulated: tuple[Array, Array] | None = None  # frames and truth
+
+        self.state: Literal["idle", "running", "paused"] = "idle"
+        self.runs: list[Run] = []
+        self.run: Run | None = None  # the one on show
+        self.news: News | None = None  # of the solve under way
+        self.series = 0
+        self.closed = False
+
+        self.loan: Setup | None = None  # the setup that an example or a live frame brought, as it came
+        self.before_loan = self.setup
+        self._spots: tuple[Array | None, list[tuple[float, float]]] = None, []
+
+    @property
+    def result(self) -> Result | None:
+        return self.run.result if self.run else None
+
+    @property
+    def shown(self) -> Progress | Result | None:
+        return (self.news and self.news.progress) or self.result
+
+    @property
+    def truth_rad(self) -> Array | None:
+        if self.news and self.news.progress:
+            return self.news.truth_rad
+        return self.run.truth_rad if self.run else self.simulated[1] if self.simulated else None
+
+    @property
+    def frame_count(self) -> int:
+        return self.source.shape[0] if self.source else len(self.setup.diversity.defocus)
+
+    @property
+    def source_name(self) -> str:
+        return self.source.name if self.source else "simulation" if self.setup.simulation else ""
+
+    @property
+    def own_setup(self) -> Setup:
+        """The user's bench, which a loan does not replace."""
+        return after_loan(self.setup, self.loan, self.before_loan) if self.loan else self.setup
+
+    def frames_setup(self) -> Setup:
+        """The setup for the picked frames. Raises InputError if the defocus values do not match them."""
+        return for_frames(self.setup, self.picked or range(self.frame_count), self.frame_count)
+
+    def is_stale(self) -> bool:
+        """Whether the result on show came from other frames or settings than the present ones."""
+        if (run := self.run) is None:
+            return False
+        try:
+            same_frames = (run.series, run.picked) == (self.series, self.picked)
+            return not (same_frames and same_problem(run.result.setup, self.frames_setup()))
+        except InputError:
+            return True
+
+    def earlier_runs(self) -> list[Run]:
+        """The other runs that stay on the convergence plots."""
+        series = self.run.series if self.run else self.series
+        others = [run for run in self.runs if run.series == series and run is not self.run]
+        return others[1 - MOST_CURVES :] if self.display.keep_runs else []
+
+    @property
+    def next_number(self) -> int:
+        return self.runs[-1].number + 1 if self.runs else 1
+
+    def spots(self) -> list[tuple[float, float]]:
+        """Row and column of each spot in the frame on show, brightest first."""
+        from srop_core.frames.spots import find_spots
+
+        if self.frame is not None and self._spots[0] is not self.frame:
+            try:
+                self._spots = self.frame, list(find_spots(self.frame, Bench(self.setup, self.calibration)))
+            except InputError:  # a run would say why
+                return []
+        return [] if self.frame is None else self._spots[1]
