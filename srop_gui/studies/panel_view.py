@@ -1,5 +1,6 @@
 """One plot of a study."""
 
+from html import escape
 from itertools import cycle
 
 import numpy as np
@@ -12,13 +13,23 @@ from srop_gui.widgets.plot_view import PlotView
 _DECADES = [[(power, f"{10**power}") for power in range(5)]]
 
 
+def key(panel: Panel, colours: theme.Colours) -> str:
+    """Rich text that names each curve beside its dash or marker."""
+    marks = ("——", "– – –", "······") if panel.log_x else ("●", "×", "▼")
+    entries = zip(panel.curves, colours.curves, marks, strict=False)
+    return "&emsp;".join(
+        f'<b style="color: {colour}">{mark}</b> {escape(name)}' for (name, _, _), colour, mark in entries
+    )
+
+
 class PanelView(PlotView):
     """Made for one `Panel`, whose curves then grow. Curves differ in marker or dash as well as in colour."""
 
     def __init__(self, panel: Panel, parent: QWidget) -> None:
         super().__init__(panel.title, "Press Run to fill this plot.", parent, log=panel.log_y)
         self._points = panel.points
-        self._marked = False
+        self._marked = not panel.log_x
+        self.plot.legend.hide()  # it would cover the data; the view shows one `key` for all of its plots
         self.set_labels(panel.x_label, panel.y_label)
         if panel.log_x:
             self.plot.setLogMode(x=True)
@@ -27,7 +38,6 @@ class PanelView(PlotView):
 
     def show_panel(self, panel: Panel) -> None:
         curves = panel.curves if any(np.isfinite(y).any() for _, _, y in panel.curves) else []
-        self._marked = self._points or not panel.log_x
         self.show_curves(curves)
         self._mark(theme.colours())
 

@@ -9,6 +9,7 @@ from PyQt6.QtWidgets import (
     QFileDialog,
     QGridLayout,
     QHBoxLayout,
+    QLabel,
     QProgressBar,
     QPushButton,
     QVBoxLayout,
@@ -22,7 +23,7 @@ from srop_core.studies.catalogue import STUDIES, plan
 from srop_core.studies.runner import Runner
 from srop_core.studies.study import Options, Study
 from srop_gui import theme
-from srop_gui.studies.panel_view import PanelView
+from srop_gui.studies.panel_view import PanelView, key
 from srop_gui.widgets.messages import Banner, errors_shown, plain_label
 from srop_gui.widgets.number_box import NumberBox
 
@@ -34,7 +35,7 @@ class StudiesView(QWidget):
     """Each study keeps its last run, so choosing another loses nothing."""
 
     def __init__(self, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type, unused-ignore]  # some of PyQt's stubs want a Self
         self._setup: Setup | None = None
         self._calibration: Calibration | None = None
         self._runs: dict[str, Runner] = {}
@@ -54,8 +55,8 @@ class StudiesView(QWidget):
         )
         self.choice.currentIndexChanged.connect(self._show_chosen)
         self.boxes = {
-            key: NumberBox.for_spec(specs(Options)[key], value, optional=value is None)
-            for key, value in asdict(Options()).items()
+            name: NumberBox.for_spec(specs(Options)[name], value, optional=value is None)
+            for name, value in asdict(Options()).items()
         }
         self.run_button = self._button("Run", "Run the study on all cores, or cancel it and keep what is done")
         theme.set_role(self.run_button, "primary")
@@ -68,10 +69,13 @@ class StudiesView(QWidget):
         self.progress.setToolTip("Solves done, and the time that the rest should take")
         self.conditions, self.findings = plain_label(role="muted", wrap=True), plain_label(wrap=True)
         self.findings.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.key = QLabel()
+        self.key.setTextFormat(Qt.TextFormat.RichText)
         self.banner = Banner(self)
         self.plots: list[PanelView] = []
         self._grid = QGridLayout()
         self._lay_out()
+        theme.follow(self, lambda _: self._redraw())
 
     def _button(self, text: str, tip: str) -> QPushButton:
         button = QPushButton(text)
@@ -86,13 +90,15 @@ class StudiesView(QWidget):
         for box in self.boxes.values():
             label = plain_label(box.accessibleName())
             label.setBuddy(box)
-            box.setPlaceholderText("usual")
+            box.setPlaceholderText("default")
             box.setMaximumWidth(box.sizeHint().width())
             box.changed.connect(self._options_changed)
             box.refused.connect(lambda text: self.banner.say(text, "bad"))
             controls.addWidget(label)
             controls.addWidget(box)
         controls.addWidget(self.run_button)
+        status.addWidget(self.key)
+        status.addSpacing(8)
         status.addWidget(self.progress, 1)
         status.addWidget(self.table_button)
         status.addWidget(self.plots_button)
@@ -127,7 +133,7 @@ class StudiesView(QWidget):
         return str(self.choice.currentData())
 
     def _planned(self) -> Study:
-        options = Options(**{key: box.value() for key, box in self.boxes.items()})  # type: ignore[arg-type]
+        options = Options(**{name: box.value() for name, box in self.boxes.items()})  # type: ignore[arg-type]
         return plan(self._name, options, self._setup, self._calibration)
 
     def _options_changed(self) -> None:
@@ -200,8 +206,11 @@ class StudiesView(QWidget):
         self.progress.setValue(run.done if run else 0)
         self.progress.setFormat(self._status(run) if run else "Not run yet")
         self.findings.clear()
+        self.key.clear()
         if run:
-            for plot, panel in zip(self.plots, run.study.panels(rows), strict=True):
+            panels = run.study.panels(rows)
+            self.key.setText(key(panels[0], theme.colours()))
+            for plot, panel in zip(self.plots, panels, strict=True):
                 plot.show_panel(panel)
             try:
                 self.findings.setText(run.study.findings(rows).text if run.finished else "")

@@ -4,6 +4,7 @@ A contender takes a trial and a `Clock`, starts the clock when it turns to the f
 returns its answer as a map on our grid. What a user would build once and keep for many frames is not timed.
 """
 
+import os
 import time
 from itertools import islice
 from unittest import mock
@@ -21,6 +22,9 @@ from srop_core.optics.pupil import Bench
 from srop_core.retrieval import Retrieval
 from srop_core.settings import Calibration
 
+# On one core, processor time is wall time less what other programs took. Windows counts it too coarsely.
+_now = time.perf_counter if os.name == "nt" else time.process_time
+
 
 class Clock:
     """Stands still while an iterate is scored. `reached_s` is when the error came under the goal to stay."""
@@ -31,14 +35,14 @@ class Clock:
         self.start()
 
     def start(self):
-        self._zero = time.perf_counter()
+        self._zero = _now()
 
     def seen(self, phase_rad):
         """Score the map that `phase_rad()` gives."""
-        self.seconds = time.perf_counter() - self._zero
+        self.seconds = _now() - self._zero
         self.error_rad = self._trial.error_rad(phase_rad())
         self.reached_s = min(self.reached_s, self.seconds) if self.error_rad < self._goal_rad else np.inf
-        self._zero = time.perf_counter() - self.seconds
+        self._zero = _now() - self.seconds
 
 
 def ours(trial, clock, **solver):

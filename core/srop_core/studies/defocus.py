@@ -10,7 +10,7 @@ import numpy as np
 
 from srop_core.analysis.figures import error_map_rad, without_terms
 from srop_core.errors import InputError
-from srop_core.optics.geometry import Geometry
+from srop_core.optics.geometry import LEAST_DEFOCUS_RAD, Geometry
 from srop_core.retrieval import Retrieval
 from srop_core.settings import Calibration, Scene, Setup
 from srop_core.simulation.frames import simulate
@@ -116,6 +116,7 @@ def _findings(setup: Setup, rows: Sequence[Row]) -> Findings:
     by_light = sorted(grouped(rows, "photons").items())
     errors_rad = np.array([curve("", own, "defocus_rad", "error_rad")[2] for _, own in by_light])
     overall = np.exp(np.log(np.clip(errors_rad, 1e-6, np.pi)).mean(0))
+    overall[np.less(DEFOCUS_RAD, LEAST_DEFOCUS_RAD)] = np.inf  # a simulation may be lucky with the signs
     near = np.flatnonzero(overall <= NEAR_BEST * overall.min())
     best = near[len(near) // 2]
     if not errors_rad[:, best].min() < USABLE_RAD:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from srop_core.errors import InputError
-from srop_core.io.atomic import PathLike, atomic_path
+from srop_core.io.atomic import PathLike, atomic_path, in_memory, write_whole
 from srop_core.io.text import write_table
 from srop_core.studies.catalogue import STUDIES
 from srop_core.studies.study import Row, Study
@@ -22,14 +22,14 @@ def check_ending(path: PathLike) -> None:
 def save(study: Study, rows: Sequence[Row], path: PathLike, complete: bool = True) -> None:
     """Write the table or the plots, as the name's ending says. There must be rows."""
     check_ending(path)
+    if Path(path).suffix.lower() == ".png":
+        write_whole(path, _picture(study, rows, complete))
+        return
     with atomic_path(path) as draft:
-        if Path(path).suffix.lower() == ".csv":
-            write_table(draft, list(rows[0]), (row.values() for row in rows))
-        else:
-            _draw(study, rows, draft, complete)
+        write_table(draft, list(rows[0]), (row.values() for row in rows))
 
 
-def _draw(study: Study, rows: Sequence[Row], path: Path, complete: bool) -> None:
+def _picture(study: Study, rows: Sequence[Row], complete: bool) -> bytes:
     from matplotlib.figure import Figure
 
     panels = study.panels(rows)
@@ -48,4 +48,4 @@ def _draw(study: Study, rows: Sequence[Row], path: Path, complete: bool) -> None
             axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y else "linear")
         axes.grid(alpha=0.25)
     figure.axes[0].legend(fontsize=9)
-    figure.savefig(path, format="png", dpi=100)
+    return in_memory(figure.savefig, format="png", dpi=100)
