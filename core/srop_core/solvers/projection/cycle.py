@@ -24,7 +24,6 @@ class Cycle:
         self.planes, self.sparsity, self.free_amplitude = planes, sparsity, free_amplitude
         self.phasor = first_phasor(problem, planes)
         self._amplitude = planes.amplitude.astype(np.complex64)  # products of one type are twice as fast
-        self._weight = planes.amplitude**2
 
     def iterate(self) -> tuple[float, float]:
         """Go from Φₖ to Φₖ₊₁. Returns the step, measured along chords of the unit circle, and the misfit of Φₖ."""
@@ -40,7 +39,7 @@ class Cycle:
             self._amplitude[...] = magnitude * planes.lit * math.sqrt(planes.energy / energy(magnitude))
         y *= np.reciprocal(magnitude, out=magnitude)  # (v)
         if self.sparsity is not None and self.sparsity < planes.count:
-            keep_largest(y, self._weight, self.sparsity)  # (vi)
+            keep_largest(y, planes.weight, self.sparsity)  # (vi)
         step_rad = math.sqrt(energy(np.subtract(y, self.phasor, out=x)))
         self.phasor = y
         return step_rad, misfit
@@ -77,10 +76,9 @@ class Cycle:
                 return
 
 
-def keep_largest(phasor: Array, weight: Array, count: int) -> None:
+def keep_largest(phasor: Array, weight: Array | None, count: int) -> None:
     """Zero all phases but the `count` that cost most to zero, A² (1 − cos Φ): with even light, the largest."""
-    saving = phasor.real - 1
-    saving *= weight
+    saving = phasor.real.copy() if weight is None else (phasor.real - 1) * weight
     ranked = saving.flatten()
     ranked.partition(count)
     np.putmask(phasor, saving >= ranked[count], 1)

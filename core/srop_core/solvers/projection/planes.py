@@ -40,6 +40,7 @@ class Planes:
         self.inside = bench.inside()
         self.amplitude = (self.inside * bench.illumination(grid)).astype(np.float32)
         self.lit = self.amplitude > 0
+        self.weight = None if bench.setup.pupil.illumination == "uniform" else self.amplitude**2
         self.count = int(np.count_nonzero(self.lit))
         self.period_px = grid.diameter_px * bench.geometry.sampling
 

@@ -22,7 +22,6 @@ class Reflections:
     def __init__(self, planes: Planes, phasor: Array, sparsity: int) -> None:
         self.planes, self.phasor, self._sparsity = planes, phasor, sparsity
         self._amplitude = planes.amplitude.astype(np.complex64)
-        self._weight = planes.amplitude**2
         self._near = self._amplitude * phasor
         self._far = planes.to_camera(self._near).copy()
         self._correction = np.empty_like(self._far)
@@ -40,7 +39,7 @@ class Reflections:
         phasor = self._near + 2 * near_correction + TINY
         phasor *= np.reciprocal(np.abs(phasor))
         if self._sparsity < planes.count:
-            keep_largest(phasor, self._weight, self._sparsity)
+            keep_largest(phasor, planes.weight, self._sparsity)
         step_rad = math.sqrt(energy(phasor - self.phasor))
         self.phasor = phasor
 
