@@ -13,7 +13,7 @@ from srop_gui import theme
 from srop_gui.live.choices import Units
 from srop_gui.live.painting import LEFT, RIGHT, Painted, band, write
 
-TRAIL_S = 8.0
+TRAIL_S = 5.0
 TRAIL_POINTS = 60
 
 
@@ -50,8 +50,9 @@ class Target(Painted):
         self.trail_rad = trail[np.isfinite(trail[:, 0])][:, columns]
         self._tolerance_rad, self._units, self._stale = tolerance_rad, units, stale
         if self.point_rad is not None:
-            # The scale moves in steps, and only well past each, so that the dot does not jump to and fro.
-            needed = max(1.1 * math.hypot(*self.point_rad), 2 * tolerance_rad, 0.02)
+            # The scale holds the whole trail, so it never closes in while the dot is moving inwards.
+            reach_rad = np.linalg.norm(self.trail_rad, axis=1).max(initial=math.hypot(*self.point_rad))
+            needed = max(1.05 * float(reach_rad), 2 * tolerance_rad, 0.02)
             if not self.limit_rad / 3.5 < needed <= self.limit_rad:
                 decade = 10 ** math.floor(math.log10(shown := needed * units.scale()))
                 self.limit_rad = next(n * decade for n in (1, 2, 5, 10) if n * decade >= shown) / units.scale()

@@ -29,6 +29,7 @@ class Captures:
 
     dark: Dark | None = None
     reference: Result | None = None
+    first_gain: float | None = None  # the camera's setting for which the setup's gain and noise hold
 
 
 class Conditions(NamedTuple):

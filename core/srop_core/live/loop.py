@@ -72,7 +72,8 @@ class LiveLoop:
         self._wanted = self._given = (setup, calibration or Calibration())
         self._suited: tuple[Setup, Calibration] | None = None
         self._requests: deque[Callable[[], object]] = deque()
-        self._requested, self._first_gain, self._is_open = Controls(), source.controls.gain, False
+        self._requested, self._is_open = Controls(), False
+        self._last: Frame | None = None
         self._conditions: Conditions | None = None
         self._average, self._dark = Average(), Average()
         self._solved_s: deque[float] = deque(maxlen=30)
@@ -100,7 +101,9 @@ class LiveLoop:
         self._take_setup()
         self._requested = request or self._requested
         self._connect()
-        self._first_gain = self.source.controls.gain
+        if self.captures.first_gain is None:
+            known = self.source.suited_gain
+            self.captures.first_gain = self.source.controls.gain if known is None else known
 
     def close(self) -> None:
         self._disconnect()
@@ -114,13 +117,15 @@ class LiveLoop:
         if self._wanted is not self._given:
             try:
                 self._take_setup()
+                if self.status.state == "refused":
+                    self.status = Status("waiting", "Waiting for a frame.")
             except InputError as error:
                 self.status = Status("refused", str(error))
         if self._suited is None:
             self.stopping.wait(READ_S)
             return None
         try:
-            frame = self._next_frame()
+            frame = self._next_frame() or self._frame_to_redo()
             return self._use(frame, *self._suited) if frame else None
         except InputError as error:
             self.status = Status("unsolved", str(error))
@@ -159,7 +164,7 @@ class LiveLoop:
         self.status = Status("waiting", f"{self.source.name} is open: waiting for a frame.")
 
     def _disconnect(self) -> None:
-        self._is_open, self._average = False, Average()
+        self._is_open, self._average, self._last = False, Average(), None
         self.source.close()
 
     def _adjust(self, request: Controls) -> None:
@@ -169,7 +174,7 @@ class LiveLoop:
             self._requested = self._requested.updated(request)
         except InputError as error:
             self._tell(str(error))
-        self._average, self._dark = Average(), Average()
+        self._average, self._dark, self._last = Average(), Average(), None
 
     def _next_frame(self) -> Frame | None:
         try:
@@ -188,15 +193,20 @@ class LiveLoop:
         if frame:
             self._heard_s = monotonic()
             self._skipped_s = self._heard_s if frame.skipped else self._skipped_s
-        elif self.status.state in ("tracking", "refused") and monotonic() - self._heard_s > SILENCE_S:
+        elif self.status.state == "tracking" and monotonic() - self._heard_s > SILENCE_S:
             self.status = Status("waiting", f"{self.source.name} has no new frame: waiting for one.")
         return frame
 
+    def _frame_to_redo(self) -> Frame | None:
+        """While a slow source has nothing new, its last frame shows the effect of a new setup or reference."""
+        changed = self._conditions is None or self._conditions.reference is not self.captures.reference
+        return self._last if changed and self.averaged == 1 and not self.wants_dark else None
+
     def _use(self, frame: Frame, setup: Setup, calibration: Calibration) -> Reading | None:
-        controls, averaged = self.source.controls, self.averaged
+        controls, averaged, self._last = self.source.controls, self.averaged, frame
         self._drop_outdated(frame, setup)
         captured = self.captures.dark, self.captures.reference
-        conditions = Conditions(averaged, controls.gain != self._first_gain, controls.region, *captured)
+        conditions = Conditions(averaged, controls.gain != self.captures.first_gain, controls.region, *captured)
         if conditions != self._conditions:
             if self.trend and (self._conditions is None or conditions.reference is not self._conditions.reference):
                 self.trend.best = None  # earlier figures meant something else
@@ -262,9 +272,9 @@ class LiveLoop:
         if dark and (dark.controls != self.source.controls or dark.mean_adu.shape != frame.counts_adu.shape):
             self.captures.dark = None
             self._tell("The dark frame was dropped, because the camera's settings changed: capture it again.")
-        if reference and (reference.setup.optics, reference.setup.pupil) != (setup.optics, setup.pupil):
+        if reference and _bench_of(reference.setup) != _bench_of(setup):
             self.captures.reference = None
-            self._tell("The reference was dropped, because the optics or the aperture changed: set it again.")
+            self._tell("The reference was dropped, because the optics, aperture or defocus changed: set it again.")
 
     def _gather_dark(self, frame: Frame, lit: bool) -> None:
         if lit:
@@ -278,3 +288,7 @@ class LiveLoop:
             self.captures.dark = Dark(self._dark.mean_adu(), self.source.controls)
             self.wants_dark, self._dark = False, Average()
             self._tell("The dark frame is captured: unblock the beam.")
+
+
+def _bench_of(setup: Setup) -> tuple[object, ...]:
+    return setup.optics, setup.pupil, setup.diversity.defocus

@@ -40,6 +40,7 @@ class PracticeBench(Source):
 
     name = "The simulated bench"
     full_scale_adu = 4095.0
+    suited_gain = 0.0
 
     def __init__(self, seed: int | None = None) -> None:
         self.turns = dict.fromkeys(KNOBS, 0.0)
@@ -85,7 +86,7 @@ class PracticeBench(Source):
         imager = Imager(bench, replace(_CAMERA, frame_px=(side, side)), factor, np.complex64)
         self._terms = zernike.basis(_LAST_NOLL, imager.grid)
         peak = imager.light(self._terms[0]).max()
-        self._photons_per_ms = 0.4 * 4095 * _CAMERA.gain_e_per_adu / float(peak) / USUAL_EXPOSURE_MS
+        self._photons_per_ms = 0.35 * 4095 * _CAMERA.gain_e_per_adu / float(peak) / USUAL_EXPOSURE_MS
         self._imager = imager
         self.adjust(Controls())
 

@@ -67,6 +67,7 @@ class Source(ABC):
     name: str
     controls = Controls()  # as read back from the camera
     full_scale_adu: float | None = None
+    suited_gain: float | None = None  # the gain setting that `suited` describes, if the source knows it
 
     @abstractmethod
     def open(self) -> None: ...

@@ -1,0 +1,207 @@
+"""Ten minutes of the alignment view under random use and abuse: python tests/benchmarks/soak.py
+
+It needs a display; on a machine with none, put `xvfb-run -a -s "-screen 0 1366x768x24"` first.
+It fails on any logged error or Qt warning, on growing memory, or if tracking does not come back at the end.
+"""
+
+import argparse
+import gc
+import io
+import logging
+import os
+import random
+import sys
+import tempfile
+import threading
+from collections import Counter
+from importlib.util import find_spec
+from pathlib import Path
+from time import monotonic
+from unittest.mock import patch
+
+import numpy as np
+import psutil
+import tifffile
+from live_rate import turning, wait
+from PyQt6.QtCore import qInstallMessageHandler
+from PyQt6.QtWidgets import QApplication, QFileDialog
+
+from srop_core.cli.simulate import BENCH
+from srop_core.live.reading import QUANTITIES
+from srop_core.sources.basler import EMULATOR
+from srop_core.sources.contract import WHOLE_SENSOR, Controls
+from srop_gui import theme
+from srop_gui.live.choices import UNITS
+from srop_gui.live.view import LiveView
+
+MOST_GROWTH = 0.03
+
+
+class Writer(threading.Thread):
+    """A camera program that saves in two pieces, overwrites, renames, and now and then saves rubbish."""
+
+    def __init__(self, folder, rng):
+        super().__init__(daemon=True)
+        self.folder, self._rng, self.done, self._files = folder, rng, threading.Event(), []
+        for frame in turning():
+            tifffile.imwrite(file := io.BytesIO(), frame)
+            self._files.append(file.getvalue())
+
+    def run(self):
+        number = 0
+        while not self.done.wait(0.03):
+            number += 1
+            content = self._files[number % len(self._files)] if self._rng.random() > 0.01 else b"rubbish"
+            name = self._rng.choice(["latest.tif", "draft.part", f"frame {number % 200}.tif"])
+            try:
+                with (self.folder / name).open("wb", buffering=0) as file:
+                    file.write(content[:9000])
+                    self.done.wait(0.01)
+                    file.write(content[9000:])
+                if name == "draft.part":
+                    (self.folder / name).replace(self.folder / "renamed.tif")
+            except OSError:
+                continue  # the folder is away
+
+
+def actions(view, root, rng):
+    """What a user, or bad luck, may do, and how often."""
+    bar, knobs, camera, board = view.page.bar, view.page.knobs, view.page.camera, view.page.board
+    sources = ["simulator"] * 3 + ["folder"] * 2 + ["basler"] * bool(find_spec("pypylon"))
+    view.choices.details = {"folder": str(root / "frames"), "basler": EMULATOR}
+
+    def enter(box, *values):
+        if box.isEnabled():
+            box.setText(str(rng.choice(values)))
+            box.commit()
+
+    def interrupt():
+        if view.choices.source == "basler":
+            if view.running and (device := view.runner.loop.source.camera) and device.IsGrabbing():
+                rng.choice([device.FirePnPCallback, device.ForceFailedBuffer]).Execute()
+            return
+        (root / "frames").rename(root / "away")
+        knobs.blocked.setChecked(True)
+        wait(rng.uniform(0.2, 2))
+        knobs.blocked.setChecked(False)
+        (root / "away").rename(root / "frames")
+
+    def change_source():
+        bar.source.setCurrentIndex(bar.source.findData(rng.choice(sources)))
+        view.start()
+
+    def change_setup():
+        usual = {"diameter_px": rng.choice([48, 64, 80]), "obscuration": rng.choice([0, 0, 0, 0.2])}
+        view.set_setup(BENCH.changed(pupil=usual, optics={"f_number": rng.choice([15] * 8 + [14.5, 2000])}))
+
+    def capture_dark():
+        bar.dark.click()
+        interrupt()
+        if bar.dark.text().startswith("Cancel"):
+            bar.dark.click()
+
+    def log():
+        with patch.object(QFileDialog, "getSaveFileName", return_value=(str(root / "trend.csv"), "")):
+            bar.log.click()
+
+    return {
+        "knob": (8, lambda: rng.choice(list(knobs.sliders.values())).setValue(rng.randint(-40, 40))),
+        "misalign": (1, lambda: (enter(knobs.amount, 0.3, 1, 1.5), knobs.knock.click())),
+        "drift": (1, lambda: enter(knobs.drift, 0, 0.2)),
+        "exposure": (2, lambda: enter(camera.exposure, 0.05, 5, 10, 10, 10, 40)),
+        "gain": (1, lambda: enter(camera.gain, 0, 0, 6)),
+        "region": (1, lambda: rng.choice([camera.crop, camera.whole]).click()),
+        "interruption": (3, interrupt),
+        "source": (1.5, change_source),
+        "setup": (2, change_setup),
+        "method": (
+            1,
+            lambda: bar.method.setCurrentText(rng.choice(["zernike"] * 16 + ["auto", "gs", "srop", "sparse"])),
+        ),
+        "average": (1, lambda: enter(bar.averaged, 1, 1, 1, 4)),
+        "dark": (1, capture_dark),
+        "reference": (1, bar.reference.click),
+        "inspect": (0.5, bar.inspect.click),
+        "log": (1, log),
+        "read-out": (1, lambda: rng.choice(board.readouts).choose(rng.choice(list(QUANTITIES)))),
+        "unit": (1, lambda: bar.unit.setCurrentText(rng.choice(UNITS))),
+        "trend": (1, lambda: board.span.setCurrentIndex(rng.randrange(board.span.count()))),
+        "full screen": (0.5, bar.full_screen.click),
+        "theme": (0.3, lambda: theme.apply(rng.choice(list(theme.THEMES)))),
+    }
+
+
+def watch_for_errors():
+    errors, handler = [], logging.Handler(logging.ERROR)
+    handler.emit = lambda record: errors.append(handler.format(record))
+    logging.getLogger("srop").addHandler(handler)
+    sys.excepthook = lambda *error: logging.getLogger("srop").error("Uncaught", exc_info=error)
+    threading.excepthook = lambda hook: sys.excepthook(*hook[:3])
+    qInstallMessageHandler(lambda kind, context, text: errors.append(f"Qt: {text}"))
+    return errors
+
+
+def recovers(view):
+    """Whether a plain bench is tracked again, and correctly."""
+    bar = view.page.bar
+    for source in "folder", "simulator":
+        bar.source.setCurrentIndex(bar.source.findData(source))
+    bar.method.setCurrentText("zernike")
+    view.set_setup(BENCH)
+    view.bench.drift_rad = 0
+    view.bench.misalign(0.5)
+    view.start()
+    view.runner.loop.adjust(Controls(10, 0, WHOLE_SENSOR))
+    wait(10)
+    reading = view.runner.loop.reading
+    return bool(reading) and not reading.stale and abs(reading.result.rms_rad - 0.505) < 0.03
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    _app, errors, rng, process = QApplication([]), watch_for_errors(), random.Random(args.seed), psutil.Process()
+    gc.disable()  # as in the program, which collects on the window's thread only
+    with tempfile.TemporaryDirectory() as name:
+        root, os.environ["SROP_HOME"] = Path(name), name
+        (root / "frames").mkdir()
+        writer = Writer(root / "frames", random.Random(args.seed))
+        writer.start()
+        theme.apply("dark")
+        view = LiveView()
+        view.set_setup(BENCH)
+        view.resize(1060, 610)
+        view.show()
+        possible, done, memory_mb, results = actions(view, root, rng), Counter(), [], 0
+        view.start()
+        end_s = monotonic() + 60 * args.minutes
+        while monotonic() < end_s:
+            (action,) = rng.choices(list(possible), [weight for weight, _ in possible.values()])
+            possible[action][1]()
+            done[action] += 1
+            if not view.running:  # an impossible setup refuses to start
+                view.start()
+            before = view.runner.loop.reading
+            wait(rng.uniform(0.1, 1))
+            if after := view.runner.loop.reading:
+                results += after.number - (before.number if before else -1)
+            gc.collect(1 if done.total() % 20 else 2)
+            memory_mb.append(process.memory_info().rss / 1e6)
+        recovered = recovers(view)
+        writer.done.set()
+        writer.join()
+        view.shutdown()
+
+    tenths = [float(np.median(part)) for part in np.array_split(memory_mb, 10)]
+    growth = np.mean(tenths[-2:]) / np.mean(tenths[4:6]) - 1  # the first part loads libraries and fills caches
+    print(f"{done.total()} actions ({dict(done)}), {results} results or more")
+    print("Memory by tenths of the run, MB:", *(f"{mb:.0f}" for mb in tenths))
+    print(f"Growth from the middle fifth to the last: {100 * growth:+.1f} %; threads left: {threading.active_count()}")
+    print(f"Tracks correctly at the end: {recovered}; errors: {len(errors)}", *dict.fromkeys(errors), sep="\n")
+    return 0 if recovered and not errors and growth < MOST_GROWTH else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

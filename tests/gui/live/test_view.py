@@ -1,0 +1,221 @@
+import csv
+import threading
+
+import pytest
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QAbstractButton, QApplication, QComboBox, QFileDialog, QLineEdit, QSlider
+
+from srop_core.cli.simulate import BENCH
+from srop_core.io.images import write_frames
+from srop_core.retrieval import Retrieval
+from srop_core.simulation.frames import simulate
+from srop_core.sources.contract import Source
+from srop_gui import theme
+from srop_gui.live import runner, view
+from srop_gui.live.choices import Choices
+from srop_gui.live.view import LiveView
+
+SOON_MS = 30_000
+
+
+@pytest.fixture
+def live(qtbot, user_folder, monkeypatch):
+    monkeypatch.setattr(view, "NOTICE_S", 0.5)
+    live = LiveView()
+    qtbot.addWidget(live)
+    live.set_setup(BENCH)
+    live.bench.misalign(0)
+    live.resize(980, 520)
+    with qtbot.waitActive(live):
+        live.show()
+    yield live
+    live.shutdown()
+
+
+@pytest.fixture
+def until(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=SOON_MS)
+
+
+@pytest.fixture
+def press(qtbot):
+    def press(*keys):
+        for key in keys:
+            qtbot.keyClick(QApplication.focusWidget(), getattr(Qt.Key, f"Key_{key}"))
+
+    return press
+
+
+@pytest.fixture
+def enter(qtbot):
+    def enter(box, text):
+        box.selectAll()
+        qtbot.keyClicks(box, text)
+        qtbot.keyClick(box, Qt.Key.Key_Return)
+
+    return enter
+
+
+def face(live, name):
+    return next(readout for readout in live.page.board.readouts if readout.name == name).dial.face
+
+
+def shows(live, name, value, within=0.02):
+    figure = face(live, name).figure
+    return figure != "–" and abs(float(figure.replace("−", "-")) - value) < within
+
+
+def says(live, words):
+    return words in live.page.board.status.text
+
+
+def test_the_keys_turn_the_knobs_and_the_screen_follows(live, press, until, enter):
+    assert says(live, "press Start") and live.latest_frame() is None
+    press("F5")
+    until(lambda: face(live, "strehl").outcome == "✔ PASS")
+    press("3", "PageUp", "PageUp", "Left")
+    until(lambda: shows(live, "coma", 0.38))
+    target = live.page.board.targets[0]
+    assert target.point_rad == pytest.approx([0, 0.38], abs=0.02) and len(target.trail_rad) > 1
+    assert face(live, "coma").outcome == "✖ FAIL" and face(live, "coma").best.startswith("best 0.0")
+    live.page.bar.unit.setCurrentText("nm")
+    enter(live.page.board.readouts[2].tolerance, "45,5")
+    until(lambda: shows(live, "coma", 38.3, 2) and face(live, "coma").outcome == "✔ PASS")
+    until(lambda: len(live.page.board.trend_view.curves) == 4 and live.page.board.map_view.values is not None)
+    press("F5")
+    until(lambda: says(live, "Stopped") and "s old" in face(live, "coma").outcome)
+
+
+def test_a_blocked_beam_ages_the_result_and_gives_a_dark_frame(live, press, until, qtbot):
+    press("F5")
+    until(lambda: shows(live, "coma", 0))
+    press("B")
+    until(lambda: says(live, "no spot") and "s old" in face(live, "rms").outcome)
+    assert face(live, "rms").level == "muted"
+    press("R")
+    assert live.captures.reference is None and says(live, "no trusted result")
+    with qtbot.waitSignal(live.dark_captured, timeout=SOON_MS) as dark:
+        press("D")
+    assert dark.args[0].mean() == pytest.approx(100, abs=0.1)
+    press("B")
+    until(lambda: says(live, "dark frame is subtracted") and face(live, "rms").outcome == "✔ PASS")
+
+
+def test_reference_and_inspection(live, press, until, qtbot):
+    press("2", "PageUp", "F5")
+    until(lambda: shows(live, "coma", 0.2))
+    with qtbot.waitSignal(live.inspect_requested) as frozen:
+        press("I")
+    result = Retrieval(frozen.args[0], *live.frame_setup()).run()
+    assert (result.method, result.zernike[7].rad) == ("auto", pytest.approx(0.2, abs=0.02))
+    with qtbot.waitSignal(live.reference_set):
+        press("R")
+    until(lambda: shows(live, "coma", 0) and says(live, "reference is subtracted"))
+    press("R")
+    until(lambda: shows(live, "coma", 0.2))
+
+
+def test_the_camera_is_set_from_the_window(live, press, until, enter):
+    camera, meter = live.page.camera, live.page.board.meter
+    press("F5")
+    until(lambda: meter.exposure and camera.exposure.text() == "10")
+    enter(camera.exposure, "40")
+    until(lambda: meter.exposure.saturated_px and "shorten" in meter.exposure.advice)
+    enter(camera.gain, "99")
+    until(lambda: camera.gain.text() == "24")
+    enter(camera.gain, "0")
+    enter(camera.exposure, "10")
+    enter(camera.region[2], "150")
+    until(lambda: live.latest_frame().shape == (150, 176))
+    camera.whole.click()
+    until(lambda: live.latest_frame().shape == (176, 176) and camera.region[2].text() == "176")
+    live.set_setup(BENCH.changed(pupil={"diameter_px": 24}))
+    until(lambda: live.runner.loop.reading.result.setup.pupil.diameter_px == 24 and shows(live, "coma", 0))
+    camera.crop.click()
+    until(lambda: len(live.latest_frame()) < 140 and says(live, "Tracking"))
+    assert live.bench.controls.region.top + live.bench.controls.region.rows / 2 == pytest.approx(88, abs=8)
+
+
+def test_a_folder_is_followed_and_logged_through_an_interruption(live, until, enter, tmp_path, monkeypatch):
+    def write(coma):
+        write_frames(
+            folder / f"{coma}.tif", simulate(BENCH.changed(simulation={"zernike_rad": {7: coma}})).frames, BENCH
+        )
+        until(lambda: shows(live, "coma", coma))
+
+    bar, folder = live.page.bar, tmp_path / "frames"
+    bar.source.setCurrentText("Watched folder")
+    bar.start.click()
+    assert says(live, "folder to watch is missing")
+    enter(bar.detail, str(folder))
+    until(lambda: says(live, "cannot be read") and bar.start.text() == "Start")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_, **__: (str(tmp_path / "trend.csv"), ""))
+    bar.log.click()
+    folder.mkdir()
+    bar.start.click()
+    write(0.2)
+    folder.rename(tmp_path / "away")
+    until(lambda: says(live, "resumes when it is back"))
+    (tmp_path / "away").rename(folder)
+    write(0.3)
+    live.shutdown()
+    assert [row["file"] for row in csv.DictReader((tmp_path / "trend.csv").read_text().splitlines())] == [
+        "0.2.tif",
+        "0.3.tif",
+    ]
+
+
+def test_a_wrong_map_is_not_shown(live, until, enter, tmp_path):
+    frames = simulate(BENCH).frames
+    frames[0, 70:90, 60:110] = 2500
+    write_frames(tmp_path / "junk.tif", frames, BENCH)
+    live.page.bar.source.setCurrentText("Watched folder")
+    enter(live.page.bar.detail, str(tmp_path))
+    until(lambda: says(live, "Not trusted"))
+    assert face(live, "strehl")[1:3] == ("–", "not trusted") and live.page.board.targets[0].point_rad is None
+
+
+def test_full_screen_and_back_in_both_themes(live, press, until):
+    press("F5", "F11")
+    until(lambda: live.page.window().isFullScreen() and live.page.window().isActiveWindow() and shows(live, "coma", 0))
+    for name in theme.THEMES:
+        theme.apply(name)
+        assert live.page.board.status.grab().toImage().pixelColor(0, 0).name() == theme.colours().plot
+    press("Escape")
+    until(lambda: live.page.window() is live and live.page.size() == live.size())
+    assert live.running and (live.width(), live.height()) == (980, 520)
+
+
+def test_a_source_that_hangs_freezes_nothing(live, until, monkeypatch):
+    class Hung(Source):
+        name, reading, freed = "The camera", threading.Event(), threading.Event()
+        open = close = lambda self: None
+
+        def read(self, timeout_s):
+            self.reading.set()
+            self.freed.wait()
+
+    monkeypatch.setattr(runner, "JOIN_S", 0.01)
+    live.start(Hung())
+    until(Hung.reading.is_set)
+    live.start()
+    until(lambda: shows(live, "coma", 0))
+    Hung.freed.set()
+
+
+def test_choices_come_back_and_a_damaged_file_is_ignored(live, enter, user_folder):
+    next(action for action in live.page.board.readouts[4].menu.actions() if action.text() == "Spherical").trigger()
+    enter(live.page.board.readouts[4].tolerance, "0.07")
+    enter(live.page.bar.averaged, "4")
+    live.shutdown()
+    choices = Choices.recalled()
+    assert (choices.readouts[4], choices.tolerances["spherical"], choices.averaged) == ("spherical", 0.07, 4)
+    path = user_folder / "live.json"
+    for damaged in path.read_text().replace("coma", "comma"), path.read_text()[:50], "[]":
+        path.write_text(damaged)
+        assert Choices.recalled() == Choices()
+
+
+def test_every_control_has_a_tooltip(live):
+    controls = live.findChildren((QAbstractButton, QComboBox, QLineEdit, QSlider))
+    assert len(controls) > 30 and not [control for control in controls if not control.toolTip()]
