@@ -1,13 +1,12 @@
-"""The menus and the tool bar."""
+"""The menus and their keys."""
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtGui import QAction, QKeySequence
-from PyQt6.QtWidgets import QMenu, QToolBar, QToolButton
+from PyQt6.QtWidgets import QMenu
 
 from srop_core.io.installation import user_folder
 from srop_gui import theme
@@ -15,8 +14,6 @@ from srop_gui.documents import LAST_SESSION
 from srop_gui.records import UNITS
 from srop_gui.setups import benches, examples
 from srop_gui.views.measure import TABS
-from srop_gui.widgets.controls import Choice, Flag, row
-from srop_gui.widgets.icons import icon
 
 if TYPE_CHECKING:
     from srop_gui.window import MainWindow
@@ -36,13 +33,9 @@ class Commands:
         for number, example in enumerate(examples(), 1):
             self._add(menu, f"&{number} {example.title}", example.hint, partial(window.documents.show_example, example))
         self._help_menu()
-        self._tool_bar()
-        session = self._session
-        for signal in session.state_changed, session.source_changed, session.setup_changed, window.pages.currentChanged:
+        for signal in self._session.state_changed, self._session.runs_changed, window.pages.currentChanged:
             signal.connect(self.refresh)
-        session.runs_changed.connect(self._list_runs)
-        session.shown_changed.connect(lambda: self.unit.set_value(session.display.unit))
-        self._list_runs()
+        self.refresh()
 
     def _menu(self, title: str, parent: QMenu | None = None) -> QMenu:
         holder = parent or self._window.menuBar()
@@ -135,7 +128,7 @@ class Commands:
         self._session.set_display(unit=UNITS[(UNITS.index(self._session.display.unit) + 1) % len(UNITS)])
 
     def _toggle_column(self) -> None:
-        self._window.column.setVisible(self._window.column.isHidden())
+        self._window.side.setVisible(self._window.side.isHidden())
 
     def _toggle_theme(self) -> None:
         theme.apply("dark" if theme.name() == "light" else "light")
@@ -166,54 +159,6 @@ class Commands:
         add(menu, "&Keys", "The window and its shortcuts", partial(window.show_manual, "window.md#keys"))
         add(menu, "&About SROP", "The version, and where the log is", window.about)
 
-    def _tool_bar(self) -> None:
-        window, session = self._window, self._session
-        bar = QToolBar("Tools", window)
-        bar.setObjectName("tools")
-        bar.setMovable(False)
-        bar.setContextMenuPolicy(Qt.ContextMenuPolicy.PreventContextMenu)
-        window.addToolBar(bar)
-        self.auto = Flag("On change", "Run again by itself whenever a setting changes.")
-        self.auto.changed.connect(lambda on: setattr(session, "solve_on_change", on))
-        self.runs = Choice({}, "The run on show. Earlier runs stay here until you quit.")
-        self.runs.setPlaceholderText("No run")
-        self.runs.setAccessibleName("Run on show")
-        self.runs.setFixedWidth(18 * window.fontMetrics().horizontalAdvance("m"))
-        self.runs.activated.connect(lambda index: session.show_run(session.runs[-1 - index]))
-        self.keep = Flag("Compare", "Keep the curves of earlier runs on these frames in the convergence plots.")
-        self.keep.changed.connect(lambda on: session.set_display(keep_runs=on))
-        self.unit = Choice({unit: unit for unit in UNITS}, "The unit of maps and figures (Ctrl+U). nm is optical path.")
-        self.unit.setAccessibleName("Unit")
-        self.unit.changed.connect(lambda unit: session.set_display(unit=unit))
-        bar.addWidget(window.page_bar)
-        actions = self.actions
-        self.buttons = {name: QToolButton() for name in ("Run", "Pause", "Step", "Stop", "Export")}
-        for name, button in self.buttons.items():
-            button.setDefaultAction(actions[name])
-            button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
-            button.setIconSize(QSize(14, 14))
-            button.setAutoRaise(True)
-            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # each has a key of its own
-        *transport, export = self.buttons.values()
-        self._measuring = bar.addWidget(row(*transport, self.auto, None, self.runs, self.keep, self.unit, export))
-
-        def restyle(colours: theme.Colours) -> None:
-            for name in self.buttons:
-                actions[name].setIcon(icon(name.lower(), colours.good if name == "Run" else colours.text))
-
-        theme.follow(bar, restyle)
-
-    def _list_runs(self) -> None:
-        session = self._session
-        self.runs.set_options(
-            {
-                run.number: f"{run.name} {theme.LEVEL_MARKS[run.result.verdict]} {run.source_name}"
-                for run in reversed(session.runs)
-            }
-        )
-        self.runs.set_value(session.run.number if session.run else None)
-        self.refresh()
-
     def refresh(self) -> None:
         session, measuring = self._session, self._window.pages.currentIndex() == 0
         enabled = {
@@ -227,8 +172,3 @@ class Commands:
         }
         for name, on in enabled.items():
             self.actions[name].setEnabled(on)
-        if self._measuring:
-            self._measuring.setVisible(measuring)
-        self.auto.set_value(session.solve_on_change)
-        self.keep.set_value(session.display.keep_runs)
-        self.unit.set_value(session.display.unit)

@@ -197,10 +197,17 @@ class Documents:
     def export(self) -> None:
         from srop_gui.files.export_dialog import ExportDialog
 
-        if (result := self._session.result) is None:
+        if (run := self._session.run) is None:
             return
         display = self._session.display
-        dialog = ExportDialog(result, self._window, note=self.note, unit=display.unit, ordering=display.ordering)
+        dialog = ExportDialog(
+            run.result,
+            self._window,
+            source=run.source_name,
+            note=self.note,
+            unit=display.unit,
+            ordering=display.ordering,
+        )
         if dialog.exec():
             self.note = dialog.note
             self._window.tell(f"Exported {dialog.path}")

@@ -33,6 +33,7 @@ from srop_gui.preferences import typed
 from srop_gui.records import Display, Source
 from srop_gui.session import Session
 from srop_gui.setups import in_labels
+from srop_gui.tool_bar import ToolBar
 from srop_gui.views.measure import TABS, MeasurePage
 from srop_gui.views.status import StatusBar
 from srop_gui.views.view import LazyPage
@@ -69,10 +70,10 @@ class MainWindow(QMainWindow):
             self.pages.addWidget(page)
             self.page_bar.setTabToolTip(self.page_bar.addTab(name), tip)
         self.page_bar.setDrawBase(False)
-        self.page_bar.setFixedWidth(self.column.width() - 4)
         self.page_bar.currentChanged.connect(self._turn_to)
-        self._lay_out()
         self.commands = Commands(self)
+        self.tools = ToolBar(session, self.commands.actions)
+        self._lay_out()
         self.status = StatusBar(session)
         self.setStatusBar(self.status)
         self.setAcceptDrops(True)
@@ -89,18 +90,22 @@ class MainWindow(QMainWindow):
         self._follow_setup()
 
     def _lay_out(self) -> None:
-        right = QVBoxLayout()
-        right.setContentsMargins(0, 3, 0, 0)
-        right.setSpacing(3)
-        right.addWidget(self.problem)
-        right.addWidget(self.notice)
+        left, right = QVBoxLayout(), QVBoxLayout()
+        left.addWidget(self.page_bar)
+        left.addWidget(self.column, 1)
+        for part in self.tools, self.problem, self.notice:
+            right.addWidget(part)
         right.addWidget(self.pages, 1)
+        self.side = QWidget()
+        self.side.setLayout(left)
+        self.side.setFixedWidth(self.column.width())
         centre = QWidget()
         across = QHBoxLayout(centre)
-        across.setContentsMargins(0, 0, 6, 0)
-        across.setSpacing(6)
-        across.addWidget(self.column)
+        across.addWidget(self.side)
         across.addLayout(right, 1)
+        for layout, margin in (left, 0), (right, 0), (across, 3):
+            layout.setContentsMargins(margin, margin, margin, 0)
+            layout.setSpacing(4)
         self.setCentralWidget(centre)
 
     def perform(self, command: Callable[[], object]) -> None:
@@ -137,7 +142,6 @@ class MainWindow(QMainWindow):
     def restore_screen(self, state: dict[str, Any]) -> None:
         self.session.set_display(**asdict(Display.from_dict(state)))
         self.measure.show_tab(tab if (tab := typed(state, "tab", "")) in TABS else "Retrieval")
-        self.commands.refresh()
 
     # The other pages
 
@@ -168,6 +172,7 @@ class MainWindow(QMainWindow):
     def _turn_to(self, index: int) -> None:
         self.notice.clear()
         self.pages.setCurrentIndex(index)
+        self.tools.setVisible(index == 0)
         self._follow_setup()
         if self.pages.currentWidget() is self.live:
             self.perform(self.session.end_loan)  # an example's ideal camera is not the one on the bench

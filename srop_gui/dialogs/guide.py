@@ -13,7 +13,7 @@ from srop_gui.dialogs.sign import SignSteps
 from srop_gui.panels.optics import beam_summary
 from srop_gui.records import Source
 from srop_gui.state import FIRST_SETUP
-from srop_gui.widgets.controls import Choice, row
+from srop_gui.widgets.controls import Choice, row, size_to_fit
 from srop_gui.widgets.messages import Banner, plain_label
 from srop_gui.widgets.notation import format_number
 from srop_gui.widgets.number_box import NumberBox
@@ -216,4 +216,4 @@ class Guide(QWizard):
         )
         for page in self.optics, self.frame, self.sign, self.naming:
             self.addPage(page)
-        self.resize(660, 500)
+        size_to_fit(self, 660, 500)

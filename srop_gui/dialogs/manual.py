@@ -21,7 +21,7 @@ from PyQt6.QtWidgets import QDialog, QHBoxLayout, QLineEdit, QListWidget, QTextB
 from srop_core.errors import InputError
 from srop_core.io.installation import docs_folder
 from srop_gui import theme
-from srop_gui.widgets.controls import button, row
+from srop_gui.widgets.controls import button, row, size_to_fit
 
 FIRST_PAGE = "index.md"
 
@@ -83,7 +83,7 @@ class Manual(QDialog):
         across = QHBoxLayout(self)
         across.addWidget(self.contents)
         across.addLayout(right)
-        self.resize(min(1040, parent.width() - 40), min(820, parent.height() - 30))
+        size_to_fit(self, 1040, 820)
         theme.follow(self, lambda _colours: self._render(self._history[-1]) if self._history else None)
 
     def open_page(self, link: str) -> None:

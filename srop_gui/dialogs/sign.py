@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import QTimer, pyqtSignal
 from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QVBoxLayout, QWidget
-from srop_core.sign_check import SignCheck, check_sign, suggested_step
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.settings import Calibration, Setup, for_frames
+from srop_core.sign_check import SignCheck, check_sign, suggested_step
 from srop_gui.dialogs.frame_picker import FramePicker
-from srop_gui.widgets.controls import row
+from srop_gui.widgets.controls import row, size_to_fit
 from srop_gui.widgets.messages import Banner, plain_label
 from srop_gui.widgets.notation import format_number
 from srop_gui.widgets.number_box import NumberBox
@@ -125,7 +125,7 @@ class SignDialog(QDialog):
         column.addWidget(plain_label(why, "muted", wrap=True))
         column.addWidget(steps, 1)
         column.addWidget(self.buttons)
-        self.resize(640, 470)
+        size_to_fit(self, 640, 470)
 
     def _apply(self) -> None:
         session, outcome, diversity = self._session, self.steps.outcome, self._checked

@@ -16,9 +16,9 @@ REDRAW_EVERY_S = 0.15  # while solving: plots cost more to draw than images
 class ConvergenceView(View):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
-        self.step = PlotView("Step (rad) by iteration", "Run to see the steps shrink.", log=True)
+        self.step = PlotView("Step, rad", "Run to see the steps shrink.", log=True)
         self.misfit = PlotView("Data misfit", "Run to see the misfit fall.", log=True)
-        self.error = PlotView("RMS error (rad)", "Run to see the error fall.", log=True)
+        self.error = PlotView("Error, rad RMS", "Run to see the error fall.", log=True)
         for plot, tip in (
             (self.step, "The norm of each iteration's change of phase, ‖Φₖ − Φₖ₊₁‖."),
             (self.misfit, "‖√model − √data‖ / ‖√data‖. It levels off at the noise."),

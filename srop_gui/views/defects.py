@@ -12,7 +12,7 @@ from srop_gui.widgets.image_view import ImageView
 from srop_gui.widgets.notation import format_figure
 from srop_gui.widgets.pane import Pane
 
-COLUMNS = ("Kind", "x (mm)", "y (mm)", "Size (mm)", "Height (nm)")
+COLUMNS = ("#", "Kind", "x\nmm", "y\nmm", "Size\nmm", "Height\nnm")
 
 
 class DefectsView(View):
@@ -35,6 +35,7 @@ class DefectsView(View):
         columns, rows = table.horizontalHeader(), table.verticalHeader()
         assert columns is not None and rows is not None
         columns.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        rows.hide()
         rows.setDefaultSectionSize(self.fontMetrics().height() + 6)
         table.itemSelectionChanged.connect(self._ring)
         new_grid(self.listing.body).addWidget(table)
@@ -74,7 +75,7 @@ class DefectsView(View):
             lengths = (
                 f"{mm:.{_decimals(result)}f}".replace("-", "−") for mm in (defect.x_mm, defect.y_mm, defect.size_mm)
             )
-            texts = "opaque (dust)" if opaque else "phase", *lengths, "–" if opaque else format_figure(defect.height_nm)
+            texts = str(place + 1), defect.kind, *lengths, "–" if opaque else format_figure(defect.height_nm)
             for column, text in enumerate(texts):
                 item = QTableWidgetItem(text)
                 item.setTextAlignment(Qt.AlignmentFlag.AlignCenter)

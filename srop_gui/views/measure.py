@@ -33,6 +33,7 @@ class MeasurePage(QSplitter):
         for index, (name, page) in enumerate(self.pages.items()):
             self.tabs.addTab(page, name)
             self.tabs.setTabToolTip(index, f"{TABS[name][1]} (Alt+{index + 1})")
+        self.tabs.setUsesScrollButtons(False)
         self.verdict = VerdictView(session, {**links, "defects": lambda: self.show_tab("Defects")})
         self.zernike = ZernikeView(session)
         self.side = QSplitter(Qt.Orientation.Vertical)
@@ -40,11 +41,11 @@ class MeasurePage(QSplitter):
         self.side.addWidget(self.zernike)
         self.side.setSizes([1000, 1000])
         side_px = SIDE_EMS * self.fontMetrics().horizontalAdvance("m")
-        self.side.setMinimumWidth(side_px)
+        self.side.setMinimumWidth(round(0.8 * side_px))
         self.addWidget(self.tabs)
         self.addWidget(self.side)
         self.setStretchFactor(0, 1)
-        self.setSizes([2000, side_px])
+        self.setSizes([2 * side_px, side_px])
         self.setHandleWidth(6)
         for splitter in self, self.side:
             splitter.setChildrenCollapsible(False)  # the verdict must never be out of sight

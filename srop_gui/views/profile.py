@@ -30,22 +30,22 @@ class ProfileView(View):
         ]
         for box in self.ends:
             box.setToolTip(f"<p>{box.accessibleName()} of the line, in mm from the pupil's centre. Typical: 0.</p>")
+            box.setMinimumWidth(self.fontMetrics().horizontalAdvance("-0.000") + 10)
             box.changed.connect(lambda: self._place(*(end.value() or 0 for end in self.ends)))
         self._radius_mm = 0.0
         across = button("Along x", "Cut through the centre, left to right.", lambda: self._through_centre(1, 0))
         upward = button("Along y", "Cut through the centre, bottom to top.", lambda: self._through_centre(0, 1))
         start_x, start_y, end_x, end_y = self.ends
+        self.map.header.addWidget(row(across, upward))
         self._controls = row(
-            across,
-            upward,
-            None,
-            plain_label("From"),
+            plain_label("From x, y"),
             start_x,
             start_y,
             plain_label("to"),
             end_x,
             end_y,
             plain_label("mm", "muted"),
+            None,
         )
         grid = new_grid(self)
         for place, (part, share) in enumerate(((self.map, 3), (self._controls, 0), (self.plot, 2))):

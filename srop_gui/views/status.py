@@ -44,7 +44,11 @@ class StatusBar(QStatusBar):
             return
         now = news.progress
         self.progress.setValue(round(100 * now.fraction) if now else 0)
-        text = f"{now.stage}: iteration {len(now.misfit_history)}" if now else "Preparing the frames"
+        text = (
+            f"{now.stage[:1].upper()}{now.stage[1:]}: iteration {len(now.misfit_history)}"
+            if now
+            else "Preparing the frames"
+        )
         if self._session.state == "paused":
             text += "; paused (F5 goes on, F7 steps)"
         elif news.job.paced:

@@ -13,6 +13,7 @@ from srop_gui.views.view import View
 from srop_gui.widgets.messages import plain_label
 from srop_gui.widgets.notation import format_figure
 
+SURPRISE = 0.015  # a fitted value this far from the declared one gets a line of its own
 HEADLINES = {"good": "Good", "doubtful": "Doubtful", "bad": "Bad: do not use"}
 
 
@@ -85,7 +86,8 @@ class VerdictView(View):
         if session.is_stale():
             lines.append(_item("doubtful", "The frames or settings have changed since this run.", ("run", "Run again")))
         for reason in sorted(result.reasons, key=lambda reason: ("bad", "doubtful", "good").index(reason.level)):
-            lines.append(_item("note" if reason.level == "good" else reason.level, reason.text))
+            if reason.code != "sign_unverified":  # it has a line of its own, with the way to check
+                lines.append(_item("note" if reason.level == "good" else reason.level, reason.text))
         if result.verdict == "good":
             lines.insert(session.is_stale(), _item("good", "The model explains the frame, and no check found a fault."))
         if not (result.sign_verified or result.setup.simulation):
@@ -98,12 +100,14 @@ class VerdictView(View):
         if result.defects or result.detection_limit_nm is not None:
             count = len(result.defects)
             lines.append(_item("note", f"{count or 'No'} defect{'s' * (count != 1)} found.", ("defects", "Inspect")))
-        lines += [_item("note", fitted.text) for fitted in result.fitted]
+        surprises = [one for one in result.fitted if one.declared and abs(one.value / one.declared - 1) > SURPRISE]
+        lines += [_item("note", one.text) for one in surprises]
         summary = (
             f"{result.method}: {result.iterations} iterations, {format_figure(result.seconds, 2)} s, "
             f"χ² {format_figure(result.chi_squared)}."
         )
-        return [*lines, _item("", summary, ("verdicts", "About verdicts"))]
+        lines.append(_item("", summary, ("verdicts", "About verdicts")))
+        return lines + [_item("", one.text) for one in result.fitted if one not in surprises]
 
 
 def _item(level: str, text: str, link: tuple[str, str] | None = None) -> str:

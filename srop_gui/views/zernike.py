@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
 
 class _Terms(QAbstractTableModel):
-    """Columns: tick and name, bar, value."""
+    """Columns: tick and name, bar, value, standard error."""
 
     def __init__(self, view: "ZernikeView") -> None:
         super().__init__(view)
@@ -42,13 +42,13 @@ class _Terms(QAbstractTableModel):
             self.endResetModel()
         elif rows:
             self.rows = rows
-            self.dataChanged.emit(self.index(0, 0), self.index(len(rows) - 1, 2))
+            self.dataChanged.emit(self.index(0, 0), self.index(len(rows) - 1, 3))
 
     def rowCount(self, parent: QModelIndex | None = None) -> int:
         return len(self.rows)
 
     def columnCount(self, parent: QModelIndex | None = None) -> int:
-        return 3
+        return 4
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         return Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsUserCheckable
@@ -62,9 +62,11 @@ class _Terms(QAbstractTableModel):
             return f"{one.number} {name}"
         if role == Role.DisplayRole and column == 2:
             value = f"{round(one.value, self.decimals) + 0.0:.{self.decimals}f}".replace("-", "−")
-            return (
-                "removed" if self._removed(one) else value + (f" ± {one.sigma:.{self.decimals}f}" if one.sigma else "")
-            )
+            return "out" if self._removed(one) else value
+        if role == Role.DisplayRole and column == 3 and one.sigma and not self._removed(one):
+            return f"±{max(one.sigma, 10**-self.decimals):.{self.decimals}f}"  # never rounded down to nothing
+        if role == Role.ForegroundRole and (column == 3 or self._removed(one)):
+            return QColor(theme.colours().muted)
         if role == Role.CheckStateRole and column == 0:
             return Qt.CheckState.Unchecked if self._removed(one) else Qt.CheckState.Checked
         if role == Role.TextAlignmentRole and column == 2:
@@ -134,6 +136,7 @@ class ZernikeView(View):
         columns, rows = table.horizontalHeader(), table.verticalHeader()
         assert columns is not None and rows is not None
         columns.hide()
+        columns.setMinimumSectionSize(12)
         columns.setSectionResizeMode(1, QHeaderView.ResizeMode.Stretch)
         rows.hide()
         rows.setMinimumSectionSize(8)
@@ -167,5 +170,7 @@ class ZernikeView(View):
         self.terms.decimals = {"rad": 3, "waves": 4, "nm": 1}[display.unit]
         self.terms.show(rows)
         widest = {"rad": "−0.000", "waves": "−0.0000", "nm": "−000.0"}[display.unit]
-        widest = f"{widest} ± {widest[1:]}" if any(one.sigma for one in rows) else "removed"
-        self.table.setColumnWidth(2, self.fontMetrics().horizontalAdvance(widest) + 10)
+        width_px = self.fontMetrics().horizontalAdvance(widest) + 8
+        self.table.setColumnWidth(2, width_px)
+        self.table.setColumnWidth(3, width_px)
+        self.table.setColumnHidden(3, not any(one.sigma for one in rows))

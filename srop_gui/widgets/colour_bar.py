@@ -83,6 +83,9 @@ class ColourBar(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(17 + self.fontMetrics().horizontalAdvance("−0.005"), 40)
 
+    def minimumSizeHint(self) -> QSize:
+        return self.sizeHint()
+
     def paintEvent(self, event: QPaintEvent | None) -> None:
         if self._scale is None:
             return
@@ -93,7 +96,8 @@ class ColourBar(QWidget):
             painter.drawImage(bar, QImage(rgb, 1, 256, 3, QImage.Format.Format_RGB888))
             painter.setPen(QColor(theme.colours().muted))
             painter.drawText(QRectF(1, 0, self.width(), line), Qt.AlignmentFlag.AlignLeft, self._unit)
-            for value in self._scale.ticks(int(np.clip(bar.height() / (1.6 * line), 2, 8))):
+            ticks = sorted(self._scale.ticks(int(np.clip(bar.height() / (1.6 * line), 2, 8))))
+            for value in ticks if len(ticks) * line < 1.2 * bar.height() else (ticks[0], ticks[-1]):
                 y = bar.bottom() - float(self._scale.place(np.array(value))) * bar.height()
                 painter.drawLine(QPointF(bar.right(), y), QPointF(bar.right() + 2, y))
                 box = QRectF(bar.right() + 4, y - line / 2, self.width(), line)

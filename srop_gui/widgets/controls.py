@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import QSize, Qt, pyqtSignal
 from PyQt6.QtGui import QResizeEvent, QWheelEvent
 from PyQt6.QtWidgets import (
     QCheckBox,
@@ -43,6 +43,12 @@ def row(*widgets: QWidget | None) -> QWidget:
         else:
             layout.addWidget(widget)
     return holder
+
+
+def size_to_fit(dialog: QWidget, width: int, height: int) -> None:
+    """That size, or less if the screen has no room for it and its title bar."""
+    if screen := dialog.screen():
+        dialog.resize(QSize(width, height).boundedTo(screen.availableSize() - QSize(30, 70)))
 
 
 class Choice(QComboBox):

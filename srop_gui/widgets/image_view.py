@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QSize, Qt, pyqtSignal
-from PyQt6.QtGui import QFocusEvent, QKeyEvent, QTransform
+from PyQt6.QtGui import QFocusEvent, QKeyEvent, QResizeEvent, QTransform
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from srop_core.arrays import Array
@@ -213,6 +213,9 @@ class ImageView(Pane):
             self._pick(self._cursor_px)
         else:
             super().keyPressEvent(event)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self._bar.setVisible(self.width() > 2.5 * self._bar.sizeHint().width())  # the read-out still gives values
 
     def leaveEvent(self, event: QEvent | None) -> None:
         self._read(None)

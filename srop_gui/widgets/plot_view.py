@@ -87,8 +87,8 @@ class PlotView(Pane):
             self.plot.getAxis(side).setTextPen(colours.muted)
         for index, item in enumerate(self.curves):
             colour = colours.curves[index % len(colours.curves)]
-            item.setPen(pg.mkPen(colour, width=1.5, style=_DASHES[index % len(_DASHES)]))
-        self._legend.setBrush(colours.plot + "b0")
+            item.setPen(pg.mkPen(colour, width=1.5 * self.devicePixelRatioF(), style=_DASHES[index % len(_DASHES)]))
+        self._legend.setBrush(colours.plot + "80")
         for _, label in self._legend.items:
             label.setText(label.text, color=colours.text)
 

@@ -32,7 +32,7 @@ def test_a_frame_of_nan_is_refused_and_the_earlier_run_stays(user):
     user.tab("Frames")
     user.until(user.window.problem.text)
     assert "went wrong" not in user.window.problem.text()
-    user.window.commands.runs.activated.emit(0)
+    user.window.tools.runs.activated.emit(0)
     assert user.session.result is result
 
 
@@ -83,7 +83,7 @@ def test_a_session_reopens_to_the_same_screen_and_reruns_to_the_same_map(user, s
     user.window.column.reference.unfold()
     user.type(user.window.column.reference.editors["remove_noll"], "4, 8")
     result = user.run()
-    user.choose(user.window.commands.unit, "nm")
+    user.choose(user.window.tools.unit, "nm")
     user.choose(user.window.measure.zernike.ordering, "osa")
 
     def screen():
@@ -99,7 +99,7 @@ def test_a_session_reopens_to_the_same_screen_and_reruns_to_the_same_map(user, s
     user.will_pick(path := user.folder / "kept.srop")
     user.press("Ctrl+S")
     (user.folder / "frame.tif").unlink(missing_ok=True)
-    user.choose(user.window.commands.unit, "rad")
+    user.choose(user.window.tools.unit, "rad")
     user.launch(path)
     np.testing.assert_equal(screen(), before)
     np.testing.assert_allclose(user.run().phase_rad, result.phase_rad, atol=1e-4)

@@ -14,7 +14,7 @@ def click_at(user, view, x, y):
 
 def test_units_and_orderings(user):
     result, zernike = user.measure(), user.window.measure.zernike
-    user.choose(user.window.commands.unit, "nm")
+    user.choose(user.window.tools.unit, "nm")
     nm_per_rad = 532 / (2 * np.pi)
     np.testing.assert_allclose(user.tab("Retrieval").phase.values, result.phase_rad * nm_per_rad, rtol=1e-5)
     assert float(user.window.measure.verdict.figures["RMS"].text()) == pytest.approx(result.rms_rad * nm_per_rad, 0.01)
@@ -80,7 +80,7 @@ def test_the_defect_table_is_linked_to_the_map(user):
     assert np.nanmax(view.local.values) > 0.5 > np.nanmax(abs(view.smooth.values - np.nanmean(view.smooth.values)))
     for place in places_mm:
         click_at(user, view.local, *place)
-        listed = [float(item.text().replace("−", "-")) for item in view.table.selectedItems()[1:3]]
+        listed = [float(item.text().replace("−", "-")) for item in view.table.selectedItems()[2:4]]
         assert listed == pytest.approx(place, abs=0.3)
 
 

@@ -116,9 +116,9 @@ def test_an_unexpected_error_is_shown_and_logged_and_loses_nothing(user, monkeyp
     monkeypatch.setattr(app.threading, "excepthook", app.threading.excepthook)
     app.catch_errors(user.window)
     monkeypatch.setattr("srop_gui.worker.Retrieval", lambda *_: 1 / 0)
-    user.window.commands.keep.clicked.connect(lambda: [][0])
+    user.window.tools.keep.clicked.connect(lambda: [][0])
     with caplog.at_level(logging.ERROR, "srop"):
-        user.click(user.window.commands.keep)
+        user.click(user.window.tools.keep)
         assert "IndexError" in user.window.problem.text() and "srop.log" in user.window.problem.text()
         user.press("F5")
         user.until(lambda: "ZeroDivisionError" in user.window.problem.text())
@@ -138,7 +138,7 @@ def test_every_setting_has_a_control_and_every_control_a_tooltip(user):
         view = user.tab(name)
         assert all(pane.hint.text() for pane in view.findChildren(Pane) if pane.isVisible())
     user.press("Ctrl+N")
-    places = [window.column, window.measure, *(window.findChild(Guide).page(index) for index in range(4))]
+    places = [window.column, window.tools, window.measure, *(window.findChild(Guide).page(index) for index in range(4))]
     for control in (control for place in places for control in place.findChildren(CONTROLS)):
         made_by_qt = control.objectName() or control.metaObject().className() == "QTableCornerButton"
         assert made_by_qt or control.toolTip() or control.parent().toolTip(), control.accessibleName() or control.text()
@@ -152,19 +152,21 @@ def test_tab_reaches_every_control(user):
         reached.add(focus)
         user.qtbot.keyClick(focus, Qt.Key.Key_Tab)
     wanted = {w for w in window.centralWidget().findChildren((*CONTROLS, Pane)) if w.isVisible() and w.isEnabled()}
+    wanted -= set(window.tools.buttons.values())  # these have keys
     assert len(wanted) > 50 and not wanted - reached
 
 
-def test_nothing_is_clipped_on_the_smallest_screen(user):
+@pytest.mark.parametrize("size", [(1280, 650), (960, 490)], ids=["full HD at 150 %", "full HD at 200 %"])
+def test_nothing_is_clipped_on_a_small_screen(user, size):
     user.measure(BENCH.changed(diversity={"defocus_um": [-900, 500, 900]}))
     unfold_all(user)
     window = user.window
-    window.resize(1280, 650)  # 1920 x 1080 at 150 %, less the task bar and the title
+    window.resize(*size)
     for name in TABS:
         user.tab(name)
         user.qtbot.wait(10)
-        assert (window.width(), window.height()) == (1280, 650)
+        assert (window.width(), window.height()) == size
         assert window.column.widget().width() <= window.column.viewport().width()
         for label in window.centralWidget().findChildren(QLabel):
-            if label.isVisible() and not label.wordWrap():
+            if label.isVisible() and not label.wordWrap() and (size[0] > 1000 or type(label) is QLabel):
                 assert label.sizeHint().width() <= label.width(), label.text()

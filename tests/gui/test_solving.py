@@ -37,7 +37,7 @@ def test_the_first_launch_shows_the_papers_example_converging_and_gs_compares(us
     user.run()
     gs, srop = (curve.yData for curve in view.convergence.error.curves)
     assert srop[0] > 0.3 and srop[-1] < gs[-1] / 2
-    user.click(window.commands.keep)
+    user.click(window.tools.keep)
     assert len(view.convergence.error.curves) == 1
 
 
@@ -77,7 +77,7 @@ def test_step_pause_resume_and_stop(user):
         user.until(lambda count=count: iterations(user) == count)
     user.qtbot.wait(120)
     assert (iterations(user), user.session.state) == (3, "paused")
-    user.click(user.window.commands.buttons["Run"])
+    user.click(user.window.tools.buttons["Run"])
     user.until(lambda: iterations(user) > 20)
     user.press("F6")
     assert user.session.state == "paused"
@@ -116,7 +116,7 @@ def test_a_result_of_other_settings_says_so_and_can_follow_by_itself(user):
     assert "changed" not in details.toPlainText()
     user.type(user.window.column.optics.editors["f_number"], "12.1")
     assert "have changed" in details.toPlainText()
-    user.click(user.window.commands.auto)
+    user.click(user.window.tools.auto)
     user.type(user.window.column.optics.editors["f_number"], "12.05")
     assert user.result().setup.optics.f_number == 12.05 and "changed" not in details.toPlainText()
 
