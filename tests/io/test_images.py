@@ -88,6 +88,7 @@ WRITERS = {
     "tiff grey and alpha": (lambda p: Image.fromarray(rgba(BYTES)[..., 2:]).save(p, "TIFF"), BYTES),
     "tiff appended": (appended, STACK),
     "tiff appended bare": (lambda p: appended(p, metadata=None), STACK),
+    "tiff frames last": (lambda p: tifffile.imwrite(p, np.dstack([*STACK, *STACK])), np.vstack([STACK] * 2)),
     "tiff with a thumbnail": (with_thumbnail, FRAME),
     "imagej": (lambda p: tifffile.imwrite(p, STACK, imagej=True, metadata={"axes": "ZYX"}), STACK),
     "imagej one directory": (

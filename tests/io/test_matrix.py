@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srop_core import InputError
-from srop_core.io.images import open_frames
+from srop_core.io.images import Ambiguous, open_frames
 
 COUNTS = np.random.default_rng(0).integers(90, 130, (12, 10))
 COUNTS[4:7, 4:7] += np.arange(9).reshape(3, 3) * 431
@@ -52,6 +52,7 @@ def test_any_mix_of_habits(tmp_path_factory, marks, title, footer, trailing, lab
         lines(delimiter=";", form=lambda value: f"{value:,}".replace(",", "\u202f")),
         lines(form='"{:,}"'.format),
         lines(delimiter=", "),
+        lines(COUNTS, "\t", "{},000".format),
         lines(delimiter="", form="{:12.4e}".format),
         ["sep=;", *lines(delimiter=";")],
         ["Frame,,,,,,,,,", ",,,,,,,,,", *lines(), ",,,,,,,,,"],
@@ -67,6 +68,13 @@ def test_counts_are_not_misread(text, tmp_path):
 def test_a_tilt_is_not_taken_for_labels(tmp_path):
     tilt = np.add.outer(np.arange(12), 2 * np.arange(10))
     np.testing.assert_array_equal(read(lines(tilt), tmp_path), [tilt])
+
+
+def test_a_comma_that_could_be_either_is_asked_about(tmp_path):
+    with pytest.raises(Ambiguous, match="decimals or thousands") as doubt:
+        read(lines(COUNTS + 1000, ";", "{:,}".format), tmp_path)
+    for choice, scale in zip(doubt.value.options.values(), (1e-3, 1), strict=True):
+        np.testing.assert_allclose(open_frames(tmp_path / "frame.xls", choice).read()[0], (COUNTS + 1000) * scale)
 
 
 def test_equal_blocks_are_frames(tmp_path):
@@ -94,7 +102,6 @@ def test_a_spoilt_cell_is_named(cell, row, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (lines(COUNTS % 900 + 1000, ";", "{:,}".format), "decimals or thousands"),
         ([*lines(), "1,2"], "cut off: line 13"),
         ([*lines()[:4], lines()[4] + ",7", *lines()[5:]], "ragged: line 5"),
         ([f"{x},{y},{x * y % 7}" for x in range(9) for y in range(9)], "list of 81 points"),

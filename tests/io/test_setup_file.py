@@ -96,6 +96,8 @@ def test_calibration_files(tmp_path):
     calibration = load_calibration(setup)
     assert (calibration.dark_adu == 60000.5).all()
     np.testing.assert_allclose(calibration.reference_rad, lopsided().phase_rad, atol=1e-5)
+    redder = load_calibration(setup.changed(optics={"wavelength_nm": 1064}), (setup, calibration))
+    np.testing.assert_allclose(redder.reference_rad, lopsided().phase_rad / 2, atol=1e-5)
     (tmp_path / "dark.tif").unlink()
     assert load_calibration(setup, (setup, calibration)).dark_adu is calibration.dark_adu
     with pytest.raises(InputError, match=r"dark_file: .*dark\.tif does not exist"):
@@ -113,6 +115,6 @@ def test_the_manual_lists_every_key():
             if spec.kind in ("number", "integer"):
                 default = getattr(table, key)
                 assert f"{spec.low:g} to {spec.high:g}" in rows[key]
-                assert default is None or rows[key].startswith(f" {default:g} |")
+                assert default is None or rows[key].startswith((f" {default:g} |", " required |"))
     exports = (docs_folder() / "exports.md").read_text(encoding="utf-8")
     assert all(f"`{key}`" in exports for key in specs(Slm))

@@ -1,6 +1,7 @@
 """Reads the files that a setup names."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,8 @@ def load_calibration(
     for name, source in _SOURCES.items():
         path = _path(setup, source)
         kept = getattr(earlier[1], name) if earlier and _path(earlier[0], source) == path else None
-        if kept is not None:
+        recoloured = earlier and earlier[0].optics.wavelength_nm != setup.optics.wavelength_nm
+        if kept is not None and not (recoloured and name.endswith("_rad") and path and Path(path).is_file()):
             arrays[name] = kept
         elif path is not None:
             try:

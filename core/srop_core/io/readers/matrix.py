@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,12 +15,13 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.io.readers.cube import Choice, Cube, check_frame
+from srop_core.io.readers.cube import Ambiguous, Choice, Cube, check_frame
 from srop_core.io.text import decoded, one_line
 
 MAX_TEXT_BYTES = 500_000_000
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?"})
 _COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|%|!|//|sep=)')  # but #DIV/0! and #### are cells
+_COMMAS = ("decimals", "thousands")
 _TOTAL = re.compile(r"(grand )?(total|sum|mean|average|min|max):?", re.IGNORECASE)
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
@@ -40,17 +42,17 @@ def read(path: Path, choice: Choice, resources: ExitStack) -> Cube:
         start = file.read(4096)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an Excel workbook: save the sheet as CSV.")
+    if start.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed with gzip: unpack it first.")
     if _BINARY.search(decoded(start)):
         raise _no_image(path)
     lines = read_text(path).split("\n")
     about = commented(lines[:40], "#")
-    rows, warnings = _body(path, _rows(path, lines)), []
+    rows, warnings = _body(path, _rows(path, lines, choice)), []
     values = _matrix(path, rows)
     values, labelled = (values, "") if about else _without_labels(values)
     if labelled:
         warnings.append(f"Evenly rising numbers in the {labelled} of {path.name} are taken for labels.")
-    if values.shape[1] <= 3 < len(values) / 8:
-        raise InputError(f"{path} is a list of {len(values)} points, not a matrix: save one line for each pixel row.")
     if (count := _blocks(rows[-len(values) :], values.shape[1])) > 1:
         warnings.append(f"{path.name} has {count} equal blocks, which are taken for frames.")
     frames = values.reshape(count, -1, values.shape[1])
@@ -80,20 +82,23 @@ def _no_image(path: Path) -> InputError:
     return InputError(f"{path} is neither an image that SROP knows nor a matrix of numbers: save the frame as TIFF.")
 
 
-def _rows(path: Path, lines: list[str]) -> list[_Row]:
+def _rows(path: Path, lines: list[str], choice: Choice) -> list[_Row]:
     kept = {number: line for number, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)}
     if not kept:
         raise _no_image(path)
     # Titles are short or few: most of the text is in lines like this one.
     by_length = sorted(kept.values(), key=len)
     lengths = np.cumsum([len(line) for line in by_length])
-    delimiter = _delimiter(by_length[int(np.searchsorted(lengths, lengths[-1] / 2))])
+    typical = by_length[int(np.searchsorted(lengths, lengths[-1] / 2))]
+    delimiter = _delimiter(typical)
+    if _tabbed(typical, delimiter).strip().count("\t") < 3 and len(kept) > 24 and re.fullmatch(r"[\W\deE]+", typical):
+        raise InputError(f"{path} is a list of {len(kept)} points, not a matrix: save one line for each pixel row.")
     tabbed = {number: _tabbed(line, delimiter) for number, line in kept.items()}
     widths = Counter(line.count("\t") for line in tabbed.values())
     usual = max(widths, key=lambda tabs: tabs * widths[tabs])
     check_frame(path, widths[usual], usual)
     body = [line for line in tabbed.values() if line.count("\t") == usual and not re.search(r"[^\W\deE]{4}", line)]
-    marks = _marks(path, "\n".join(body[1:]), delimiter)
+    marks = _marks(path, "\n".join(body[1:]), delimiter, choice)
     return [_row(number, line, marks) for number, line in tabbed.items() if line.strip()]
 
 
@@ -120,7 +125,7 @@ def _tabbed(line: str, delimiter: str | None) -> str:
     return re.sub(r"[ \xa0\u202f'’](?<=\d.)(?=\d{3}(?!\d))", "", line)
 
 
-def _marks(path: Path, body: str, delimiter: str | None) -> dict[int, str | None]:
+def _marks(path: Path, body: str, delimiter: str | None, choice: Choice) -> dict[int, str | None]:
     """A translation that drops the thousands' mark and makes the decimal mark a point."""
     present = [mark for mark in ".," if mark in body]
     if present == ["."] and delimiter in (",", None):
@@ -134,11 +139,11 @@ def _marks(path: Path, body: str, delimiter: str | None) -> dict[int, str | None
         decimal = [both[2]]
     grouped = re.search(r"([.,])\d{3}\1|\t *-?[1-9]\d{0,2} *(?=[\t\n])", body) if present and not decimal else None
     if not decimal and not grouped and "," in present:
-        value = re.findall(r"\d+,\d+", body[: body.index(",") + 5])[:1]
-        raise InputError(
-            f"{path} has numbers such as {''.join(value)}, whose comma may mark decimals or thousands: "
-            "save it with decimal points and no grouping."
-        )
+        if choice.dataset not in _COMMAS and (doubtful := re.search(r"\d{1,3},(?!000)\d{3}", body)):
+            options = {f"the comma marks {use}": replace(choice, dataset=use) for use in _COMMAS}
+            cause = f"{path} has only numbers like {doubtful[0]}, whose comma may mark decimals or thousands"
+            raise Ambiguous(cause, "say which with --dataset decimals or --dataset thousands", options)
+        return {ord(","): None if choice.dataset == "thousands" else "."}
     decimal = decimal or ([] if grouped else present)
     return {ord(mark): "." if mark in decimal else None for mark in present}
 

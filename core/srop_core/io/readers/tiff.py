@@ -34,6 +34,10 @@ def read(path: Path, choice: Choice, resources: ExitStack) -> Cube:
     }
     group = groups[next(iter(groups)) if len(groups) == 1 else chosen_dataset(path, shapes, choice)]
     cube = _cube(path, file, group)
+    if cube.axes == "QYX" and (str(choice.axis) in ("1", "2") or cube.shape[2] < 16 <= min(cube.shape[:2])):
+        # An array saved as it was in memory, with its frames along another axis than the pages.
+        check_whole(path, cube.shape)
+        cube.axes, cube.take = "", group[0].asarray().__getitem__
     key = group[0].keyframe
     if key.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
         cube.warnings.append(f"{path.name} is marked as inverted; its values are used as stored.")
