@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from srop_core.analysis.figures import fit_zernike, merit, without_terms, wrap
+from srop_core.analysis.figures import fit_zernike, merit, without_terms
 from srop_core.arrays import Array
 from srop_core.optics import zernike
 from srop_core.optics.grid import Grid, resampled
+from srop_core.optics.wrapping import wrap
 from srop_core.result import Result, Term
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.optics import zernike
 from srop_core.optics.grid import Grid
+from srop_core.optics.wrapping import wrap  # noqa: F401
 
 
 @lru_cache(maxsize=8)
@@ -45,11 +46,6 @@ def merit(phase_rad: Array, amplitude: Array, grid: Grid) -> tuple[float, float,
     flat, weight = levelled(phase_rad, grid)[inside], amplitude[inside]
     strehl = abs(np.sum(weight * np.exp(1j * flat)) / max(weight.sum(), 1e-30)) ** 2
     return float(flat.std()), float(np.ptp(flat)), float(min(strehl, 1))
-
-
-def wrap(phase_rad: Array) -> Array:
-    """Into [−π, π)."""
-    return (phase_rad + np.pi) % (2 * np.pi) - np.pi
 
 
 def error_map_rad(estimate_rad: Array, truth_rad: Array, grid: Grid, level: bool = False) -> Array:

@@ -1,12 +1,16 @@
 """Puts a method's answer, its figures and its verdict together."""
 
+import math
+
 import numpy as np
 
 from srop_core.analysis.adjust import adjusted
+from srop_core.analysis.defects import detection_limit_rad, list_defects
 from srop_core.analysis.verdict import judge
 from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
 from srop_core.optics.pupil import Bench
+from srop_core.optics.wrapping import unwrapped
 from srop_core.result import Result, Term
 from srop_core.solvers.contract import Solution
 
@@ -26,7 +30,11 @@ def summarise(
 
     judgement = judge(bench, measurement, solution, converged)
     sigmas = [] if solution.sigma_rad is None else solution.sigma_rad.tolist()
-    phase = masked(solution.phase_rad)
+    phase, wrapped = masked(solution.phase_rad), solution.wrapped
+    # A sparse phase is zero almost everywhere, so its steps are real.
+    if wrapped and solution.sparsity is None and (smooth := unwrapped(phase)) is not None:
+        phase, wrapped = smooth, False
+    limit_rad = detection_limit_rad(solution)
     bare = Result(
         setup=setup,
         method=setup.solver.method,
@@ -37,13 +45,15 @@ def summarise(
         sign_verified=setup.diversity.sign_verified,
         phase_rad=phase,
         absolute_rad=phase,
-        wrapped=solution.wrapped,
+        wrapped=wrapped,
         defect_rad=None if solution.defect_rad is None else masked(solution.defect_rad),
         amplitude=masked(solution.amplitude),
         rms_rad=0,
         pv_rad=0,
         strehl=0,
-        zernike=tuple(Term(noll, 0, 0, "", 0, 0, sigma) for noll, sigma in enumerate(sigmas, 1)),
+        zernike=tuple(Term(noll, 0, 0, "", 0, 0, sigma) for noll, sigma in enumerate(sigmas, 1) if math.isfinite(sigma)),
+        defects=list_defects(bench, solution),
+        detection_limit_nm=None if limit_rad is None else limit_rad * bench.geometry.nm_per_rad,
         sparsity=solution.sparsity,
         fitted=solution.fitted,
         measured_adu=measurement.counts_adu,

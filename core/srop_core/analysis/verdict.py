@@ -1,11 +1,20 @@
-"""Whether a map can be trusted."""
+"""Whether a map can be trusted, and if not, why not and what to do. A good fit alone proves little."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from srop_core.analysis.symptoms import Symptoms
 from srop_core.frames.measurement import Measurement
+from srop_core.optics.geometry import LEAST_DEFOCUS_RAD, defocus_advice, defocus_rad
 from srop_core.optics.pupil import Bench
 from srop_core.result import Reason, Verdict
 from srop_core.solvers.contract import Solution
+
+_RANK = {"bad": 0, "doubtful": 1, "good": 2}
 
 
 class Judgement(NamedTuple):
@@ -14,14 +23,155 @@ class Judgement(NamedTuple):
     chi_squared: float
 
 
+class _Case(NamedTuple):
+    bench: Bench
+    measurement: Measurement
+    solution: Solution
+    symptoms: Symptoms
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the method fitted the bench as well."""
+        return "scale" in self.solution.evidence
+
+    @property
+    def one_plane(self) -> bool:
+        return bool(np.ptp(defocus_rad(self.bench.setup)) < LEAST_DEFOCUS_RAD)
+
+
 def judge(bench: Bench, measurement: Measurement, solution: Solution, converged: bool) -> Judgement:
-    variance = measurement.variance_adu2(solution.model_adu - measurement.background_adu[:, None, None])
-    chi_squared = float(((solution.model_adu - measurement.counts_adu) ** 2 / variance)[measurement.usable].mean())
-    reasons = []
+    used = measurement.usable if solution.used is None else solution.used
+    if gain := solution.evidence.get("gain_e_per_adu"):
+        measurement = replace(measurement, gain_e_per_adu=gain)
+    symptoms = Symptoms(measurement, solution.model_adu, used, solution.unknowns, bench.geometry.sampling)
+    case = _Case(bench, measurement, solution, symptoms)
+    if symptoms.lacks_spot():
+        text = "No spot stands out of the noise. Unblock the beam, or expose for much longer."
+        return Judgement("bad", (Reason("no_spot", "bad", text),), symptoms.chi_squared)
+    reasons = [reason for test in (_framing, _exposure, _fit, _pupil, _blur, _diversity) for reason in test(case)]
     if not converged:
-        reasons.append(Reason("no_convergence", "doubtful", "The solver stopped early: raise the iteration limit."))
-    if chi_squared > 2:
-        reasons.append(Reason("misfit", "bad", "The model does not match the frame: check the setup."))
-    levels = {reason.level for reason in reasons}
-    verdict: Verdict = "bad" if "bad" in levels else "doubtful" if "doubtful" in levels else "good"
-    return Judgement(verdict, tuple(reasons), chi_squared)
+        text = "The solver had not settled when it stopped. Let it finish, or raise the iteration limit."
+        reasons.append(Reason("no_convergence", "doubtful", text))
+    reasons.sort(key=lambda reason: _RANK[reason.level])
+    return Judgement(reasons[0].level if reasons else "good", tuple(reasons), symptoms.chi_squared)
+
+
+def _graded(code: str, value: float, doubtful: float, bad: float, text: str) -> Iterator[Reason]:
+    if not value <= doubtful:
+        yield Reason(code, "doubtful" if value <= bad else "bad", text)
+
+
+def _framing(case: _Case) -> Iterator[Reason]:
+    measurement = case.measurement
+    shape, origin = np.array(measurement.counts_adu.shape[1:]), np.array(measurement.origin_px)
+    if (origin == 0).any() or (origin + shape == measurement.frame_shape).any():
+        text = "The frame's edge cuts the spot. Centre it, widen the camera's region, or defocus less."
+    else:
+        text = "The spot is wider than its crop. Check the defocus, or raise the map size (diameter_px) or crop_px."
+    # The paper's random pixels scatter light everywhere, and its methods expect that.
+    if case.calibrated or case.symptoms.unexplained > 0.01:
+        yield from _graded("spot_cut", case.symptoms.edge_brightness(), 0.06, 0.5, text)
+
+
+def _exposure(case: _Case) -> Iterator[Reason]:
+    evidence, symptoms = case.solution.evidence, case.symptoms
+    # Without a covariance: each unknown is seen by its share of the light, against shot and dark noise together.
+    dark_e2 = (case.measurement.dark_noise_adu * case.measurement.gain_e_per_adu) ** 2 * case.measurement.usable.size
+    light_e = max(symptoms.light_e, 1e-30)
+    rough_rad = math.sqrt(case.solution.unknowns / light_e * (1 + dark_e2 / light_e))
+    uncertainty = evidence.get("uncertainty_rad", rough_rad)
+    cure = "Expose for longer or average frames" + ", or add a frame from the other side of focus" * case.one_plane
+    text = f"Too little light: {light_e:.2g} electrons leave the map uncertain by {uncertainty:.2g} rad RMS. {cure}."
+    dim = list(_graded("too_dim", uncertainty, 0.05, 0.15, text))
+    if not dim and "detection_limit_rad" in evidence:
+        limit_nm = evidence["detection_limit_rad"] * case.bench.geometry.nm_per_rad
+        text = f"Too little light to see small defects lower than {limit_nm:.0f} nm. Expose for longer or average frames."
+        dim = list(_graded("too_dim", evidence["detection_limit_rad"], 0.7, math.inf, text))
+    yield from dim
+    if count := int(case.measurement.saturated.sum()):
+        share = symptoms.saturated_share
+        text = f"{count} saturated pixels, with {100 * share:.0f} % of the light, were left out."
+        most = 0.95 if "detection_limit_rad" in evidence and symptoms.unexplained < 0.02 else 0.4
+        if share > most:
+            yield Reason("saturated", "doubtful", f"{text} Shorten the exposure.")
+        else:
+            yield Reason("saturated", "good", text)
+    if symptoms.black_share() > 0.3 and case.measurement.dark_noise_adu * case.measurement.gain_e_per_adu > 2:
+        text = "The faint rings are lost in the lowest count. Raise the camera's black level, or record more bits."
+        yield Reason("black_clipped", "doubtful", text)
+
+
+def _fit(case: _Case) -> Iterator[Reason]:
+    symptoms, method = case.symptoms, case.bench.setup.solver.method
+    # Frames at several defocus values check each other, so the same misfit hides less.
+    doubtful, bad = (0.02, 0.07) if case.one_plane else (0.07, 0.2)
+    cure = {
+        "auto": "Check the aperture, optics and defocus, and look for stray light.",
+        "zernike": "If the pupil has defects or fine structure, use auto; otherwise check the aperture and optics.",
+    }.get(method, f"{method} needs an exact setup: use auto, which calibrates itself.")
+    text = f"The model misses the frame by {100 * symptoms.unexplained:.1f} % beyond its noise. {cure}"
+    for misfit in _graded("misfit", symptoms.unexplained, doubtful, bad, text):
+        if echo_px := symptoms.echo_px():
+            text = f"A second spot lies {echo_px:.0f} px from the first. Block the ghost, or pick one spot and crop."
+            yield Reason("second_spot", misfit.level, text)
+        elif symptoms.compresses():
+            text = "The counts are not in proportion to the light. Turn off the camera's gamma, and save raw frames."
+            yield Reason("non_linear", misfit.level, text)
+        yield misfit
+    if (rival_rad := case.solution.evidence.get("rival_rad", 0)) > 0.25:
+        text = f"A map that differs by {rival_rad:.2g} rad RMS fits as well. Add a frame from the other side of focus."
+        yield Reason("ambiguous", "doubtful", text)
+    inside = int(case.bench.inside().sum())
+    if not case.calibrated and case.one_plane and case.solution.unknowns > 0.8 * inside and symptoms.chi_squared > 0.01:
+        text = "With every pixel free, one frame fits many maps. Use auto, or add a frame at another defocus."
+        yield Reason("ambiguous", "doubtful", text)
+
+
+def _pupil(case: _Case) -> Iterator[Reason]:
+    solution, inside = case.solution, case.bench.inside()
+    if solution.opacity is not None:
+        blocked = float(np.mean(solution.opacity[inside] > 0.4))
+        text = (
+            f"About {100 * blocked:.0f} % of the declared aperture passes little light, and the map means nothing there. "
+            "Look for a clipped beam, or declare the obscuration or a mask."
+        )
+        yield from _graded("aperture", blocked, 0.02, 0.06, text)
+    if solution.defect_rad is not None:
+        covered = float(np.mean(abs(solution.defect_rad[inside]) > 0.25))
+        text = (
+            f"Defects cover {100 * covered:.0f} % of the pupil: too much to pin down from one defocus, or a sign of a "
+            "wrong setup. Add a frame from the other side of focus."
+        )
+        yield from _graded("rough", covered * case.one_plane, 0.2, 0.5, text)
+    if case.calibrated:
+        error = math.log(solution.evidence["scale"])
+        text = (
+            f"The image is {100 * abs(math.expm1(error)):.0f} % {'larger' if error > 0 else 'smaller'} than declared. "
+            "Check the f-number or NA, the pixel size, binning and magnification."
+        )
+        yield from _graded("scale", abs(error), 0.12, 0.3, text)
+        rim = solution.evidence["rim_intensity"]
+        text = f"The rim has {rim:.2g} times the declared intensity. Expand the beam, or declare the lit diameter."
+        yield from _graded("illumination", abs(math.log(rim)), 2.3, 4, text)
+
+
+def _blur(case: _Case) -> Iterator[Reason]:
+    blur = case.solution.evidence.get("blur", 0)
+    text = (
+        f"The image is blurred by {blur * case.bench.geometry.sampling:.1f} px RMS, which hides fine structure. "
+        "Damp vibration, shorten the exposure, or use a smaller source."
+    )
+    yield from _graded("blur", blur, 0.45, 1.2, text)
+
+
+def _diversity(case: _Case) -> Iterator[Reason]:
+    bench, focus_rad = case.bench, case.solution.evidence.get("focus_rad", 0)
+    if not bench.has_twin:
+        return
+    declared = np.array(defocus_rad(bench.setup))
+    if case.one_plane and min(abs(declared).max(), abs(declared + focus_rad).max()) < LEAST_DEFOCUS_RAD:
+        text = f"Too little defocus: the signs of astigmatism and spherical are a guess. {defocus_advice(bench.setup)}"
+        yield Reason("little_defocus", "doubtful", text)
+    if not bench.setup.diversity.sign_verified:
+        text = "The sign of the defocus is as declared; if it is wrong, so are the even terms. Check it once a bench."
+        yield Reason("sign_unverified", "good", text)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srop_core.arrays import Array, Mask
+from srop_core.frames.noise import Noise
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -17,6 +18,7 @@ class Measurement:
     origin_px: tuple[int, int]  # of the crop in the whole frame
     frame_shape: tuple[int, int]
     centre_px: tuple[float, float]  # in the crop: the declared axis, or else the spot's centroid
+    centroids_px: Array  # (frames, 2), in the crop
     spot_radius_px: float  # holds most of the light of the widest frame
     background_adu: Array  # one level a frame
     gain_e_per_adu: float
@@ -25,6 +27,10 @@ class Measurement:
     @property
     def signal_adu(self) -> Array:
         return self.counts_adu - self.background_adu[:, None, None]
+
+    @property
+    def noise(self) -> Noise:
+        return Noise(self.dark_noise_adu, 1 / self.gain_e_per_adu)
 
     def variance_adu2(self, signal_adu: Array) -> Array:
         """The noise of pixels that expect `signal_adu` above the background."""

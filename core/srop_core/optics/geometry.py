@@ -80,6 +80,14 @@ def spot_radius_px(setup: Setup) -> float:
     return Geometry.of(setup).spot_radius_px(largest, exact=bool(setup.diversity.defocus_um))
 
 
+def defocus_advice(setup: Setup) -> str:
+    geometry = Geometry.of(setup)
+    if geometry.na is None:
+        return f"Use about {RECOMMENDED_DEFOCUS_RAD:g} rad."
+    travel_um = float(f"{abs(RECOMMENDED_DEFOCUS_RAD / geometry.rad_per_um):.2g}")
+    return f"Move about {travel_um:g} µm from focus."
+
+
 def warnings(setup: Setup) -> list[str]:
     """Why these settings may give a poor map, each with its cure. Raises InputError if they are impossible."""
     geometry, diversity = Geometry.of(setup), setup.diversity
@@ -89,10 +97,7 @@ def warnings(setup: Setup) -> list[str]:
     elif geometry.sampling > 12:
         found.append("The spot is spread over many pixels: bin the camera, to about 3 pixels per λ·F.")
     if max(map(abs, defocus_rad(setup))) < LEAST_DEFOCUS_RAD and not (diversity.zernike_rad or diversity.map_file):
-        wanted = f"{RECOMMENDED_DEFOCUS_RAD:g} rad"
-        if geometry.na is not None:
-            wanted = f"{abs(RECOMMENDED_DEFOCUS_RAD / geometry.rad_per_um):.3g} µm"
-        found.append(f"Too little defocus to tell the signs of even terms: move about {wanted} from focus.")
+        found.append(f"Too little defocus to tell the signs of even terms. {defocus_advice(setup)}")
     if spot_radius_px(setup) > 0.45 * setup.pupil.diameter_px * geometry.sampling:
         found.append("The spot is wider than a map of this size can describe: raise the map size or defocus less.")
     return found

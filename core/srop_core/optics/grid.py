@@ -49,7 +49,18 @@ class Grid:
 def binned(values: Array, factor: int) -> Array:
     """Means of `factor` × `factor` blocks over the last two axes."""
     *leading, rows, columns = values.shape
-    return values.reshape(*leading, rows // factor, factor, columns // factor, factor).mean((-3, -1))
+    if factor == 1:
+        return values
+    strips = values.reshape(*leading, rows // factor, factor, columns).sum(-2)
+    return strips.reshape(*leading, rows // factor, -1, factor) @ np.full(factor, factor**-2, np.float32)
+
+
+def regridded(values: Array, source: Grid, target: Grid) -> Array:
+    """A map on another grid: averaged over the area of larger pixels, interpolated to smaller ones."""
+    reach = (source.pitch + max(source.pitch, target.pitch)) / 2
+    overlap = np.clip(reach - abs(np.subtract.outer(target.axis, source.axis)), 0, source.pitch)
+    weights = overlap / np.maximum(overlap.sum(1, keepdims=True), 1e-30)
+    return weights @ values @ weights.T
 
 
 def filled(values: Array) -> Array:

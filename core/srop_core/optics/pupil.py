@@ -28,6 +28,11 @@ class Bench:
         """The grid of the returned map."""
         return Grid.of(self.setup.pupil.diameter_px)
 
+    @property
+    def has_twin(self) -> bool:
+        """Whether defocus is the only diversity, so that the negated, half-turned pupil gives the same image."""
+        return not self.setup.diversity.zernike_rad and self.calibration.diversity_rad is None
+
     def coverage(self, grid: Grid) -> Array:
         """How much of each pixel is open, from 0 to 1: the aperture with grey edges."""
         pupil = self.setup.pupil

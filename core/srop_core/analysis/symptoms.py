@@ -1,0 +1,87 @@
+"""Measurements on a frame and its model that point to one fault or another."""
+
+import math
+
+import numpy as np
+
+from srop_core.arrays import Array, Mask
+from srop_core.frames.measurement import Measurement
+from srop_core.frames.noise import photon_transfer
+from srop_core.frames.residuals import unexplained
+
+
+class Symptoms:
+    """The cheap ones are measured at once. The rest only name the cause of a misfit, and wait to be asked."""
+
+    def __init__(self, measurement: Measurement, model_adu: Array, used: Mask, unknowns: int, sampling: float) -> None:
+        self._measurement, self._used, self._sampling = measurement, used, sampling
+        self._signal = measurement.signal_adu
+        self._model = model_adu - measurement.background_adu[:, None, None]
+        lit = used & (self._model > 3 * measurement.dark_noise_adu)
+        lit = lit if lit.any() else used
+        squares = (self._signal[lit] - self._model[lit]) ** 2 / measurement.variance_adu2(self._model[lit])
+        self.chi_squared = float(squares.mean(dtype=float)) if squares.size else 0.0
+        # Far from the spot, an uneven background would count although it does the map no harm.
+        near = used & _disc(used.shape[1:], measurement.centroids_px.mean(0), 2 * measurement.spot_radius_px + 8 * sampling)
+        self.unexplained = unexplained(self._signal, self._model, near, measurement.noise, unknowns)
+        light = max(float(np.maximum(self._model, 0).sum(dtype=float)), 1e-30)
+        self.light_e = light * measurement.gain_e_per_adu
+        self.saturated_share = float(self._model[measurement.saturated].sum(dtype=float)) / light
+
+    def lacks_spot(self) -> bool:
+        """Whether nothing stands out of the noise, even in sums over cells as wide as a small spot."""
+        cell = max(2, min(round(3 * self._sampling), min(self._signal.shape[1:]) // 4))
+        frames, rows, columns = self._signal.shape
+        cut = (self._signal * (self._used | self._measurement.saturated))[:, : rows // cell * cell, : columns // cell * cell]
+        sums = cut.reshape(frames, rows // cell, cell, -1).sum(2).reshape(frames, -1, cell).sum(2)
+        return bool((sums.max(1) - np.median(sums, 1)).max() < 6 * cell * self._measurement.dark_noise_adu)
+
+    def edge_brightness(self) -> float:
+        """The brightest stretch of the crop's edge over the spot's mean brightness, beyond what noise would give."""
+        signal = self._signal * (self._used | self._measurement.saturated)
+        run = max(3, min(round(3 * self._sampling), min(signal.shape[1:]) // 4))
+        worst = 0.0
+        for frame in signal:
+            sides = frame[0], frame[-1], frame[:, 0], frame[:, -1]
+            edge = max(float(np.convolve(side, np.ones(run) / run, "valid").max()) for side in sides)
+            edge -= 5 * self._measurement.dark_noise_adu / math.sqrt(run)
+            bright = np.maximum(frame, 0)
+            worst = max(worst, edge * float(bright.sum()) / max(float(np.vdot(bright, bright)), 1e-30))
+        return worst
+
+    def black_share(self) -> float:
+        """The share of pixels at the lowest count, where noise should have spread them over several."""
+        counts = self._measurement.counts_adu[:, ::2, ::2]
+        return float(np.mean(counts == counts.min()))
+
+    def echo_px(self) -> float | None:
+        """How far away a copy of the spot lies, if there is one. A copy makes a sharp peak in the cepstrum."""
+        from scipy import fft
+        from scipy.ndimage import median_filter
+
+        frame = (self._signal * (self._used | self._measurement.saturated))[0]
+        shape = [fft.next_fast_len(int(1.5 * length)) for length in frame.shape]
+        power = abs(fft.fft2(frame, shape)) ** 2
+        cepstrum = fft.fftshift(fft.ifft2(np.log(power + 10 * np.median(power) + 1e-30)).real)
+        rows, columns = np.ogrid[: shape[0], : shape[1]]
+        distance = np.hypot(rows - shape[0] // 2, columns - shape[1] // 2)
+        rings = (distance / self._sampling).astype(int)
+        spread = np.sqrt(np.bincount(rings.ravel(), np.minimum(cepstrum**2, 1).ravel()) / np.bincount(rings.ravel()))
+        typical = np.maximum(median_filter(spread, 7, mode="nearest"), 1e-12)
+        score = np.where(rings >= 3, cepstrum / typical[rings], 0)
+        return float(distance.flat[score.argmax()]) if score.max() > 12 else None
+
+    def compresses(self) -> bool:
+        """Whether noise grows far more slowly than shot noise should, as behind a gamma curve."""
+        dark, signal = self._measurement.dark_noise_adu, self._signal
+        peak = float(signal[self._used].max(initial=0))
+        low, high = (
+            photon_transfer(signal, signal, self._used & band, dark)
+            for band in (signal < 0.3 * peak, signal > 0.3 * peak)
+        )
+        return self._sampling > 1.8 and low is not None and high is not None and high < 0.5 * low
+
+
+def _disc(shape: tuple[int, ...], centre_px: Array, radius_px: float) -> Mask:
+    rows, columns = ((np.arange(length) - at) ** 2 for length, at in zip(shape, centre_px, strict=True))
+    return np.add.outer(rows, columns) <= radius_px**2

@@ -1,0 +1,3 @@
+from srop_core.optics.wrapping import unwrapped
+
+__all__ = ["unwrapped"]

@@ -1,0 +1,73 @@
+"""The camera's noise: its model, and its gain and dark noise from the frames themselves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srop_core.arrays import Array, Mask
+
+_DIFFERENCES = 6
+_DIFFERENCE_GAIN = 924  # C(12, 6): what sixth differences along both axes do to the RMS of white noise
+_MEDIAN_OF_SQUARE = 0.4549  # of a unit normal variable
+LEAST_MODEL_ERROR = 0.004  # no camera's pixels are more alike than this
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A pixel's variance is dark² + shot × signal + (model_error × signal)²."""
+
+    dark_adu: float
+    shot_adu: float
+    model_error: float = LEAST_MODEL_ERROR
+
+    def stabilised(self, signal_adu: Array) -> tuple[Array, Array]:
+        """The integral of 1 / σ, whose noise is 1 at every level, and its slope."""
+        dark, shot, error = self.dark_adu, self.shot_adu, self.model_error
+        lowest = -min(0.75 * dark**2 / shot, 3 * dark)  # below this the curve goes on straight
+        level = np.maximum(signal_adu, np.float32(lowest))
+        rise = shot + error**2 * level
+        sigma = np.sqrt(rise * level + dark**2)
+        curve = np.log((2 * (rise + error * sigma) - shot) / (shot + 2 * error * dark)) / error
+        slope = 1 / sigma
+        return curve + (signal_adu - level) * slope, slope
+
+
+def border(frames: Array) -> Array:
+    """The outer three pixels of each frame, in order along each side: (frames, pixels)."""
+    sides = frames[:, :3], frames[:, -3:], frames[:, :, :3].swapaxes(1, 2), frames[:, :, -3:].swapaxes(1, 2)
+    return np.concatenate([side.reshape(len(frames), -1) for side in sides], 1)
+
+
+def border_noise_adu(frames: Array) -> float:
+    """RMS noise at the frames' edge, from neighbours' differences so that a slope does not count."""
+    steps = abs(np.diff(border(frames)))
+    # A trimmed mean, since the median of coarsely rounded counts is often zero.
+    kept = steps[steps <= 4 * np.mean(steps)]
+    return float(np.sqrt(np.mean(np.square(kept, dtype=float)) / 2))
+
+
+def photon_transfer(values_adu: Array, signal_adu: Array, usable: Mask, dark_noise_adu: float) -> float | None:
+    """Variance per count of signal, 1 / gain. None if too few pixels are bright enough to tell.
+
+    Diffraction puts nothing in the corners of the spectrum, so high differences along both axes leave only noise.
+    `values_adu` is the signal or, better where the spot is undersampled, what a model leaves of it.
+    """
+    rough, level, clean = values_adu, signal_adu, usable
+    for _ in range(_DIFFERENCES):
+        rough = np.diff(np.diff(rough, axis=1), axis=2)
+        clean = clean[:, 1:] & clean[:, :-1]
+        clean = clean[:, :, 1:] & clean[:, :, :-1]
+    for _ in range(_DIFFERENCES // 2):
+        level = level[:, 1:] + level[:, :-1]
+        level = (level[:, :, 1:] + level[:, :, :-1]) / 4
+    level = (level[:, 1:-2] + level[:, 2:-1]) / 2
+    level = (level[:, :, 1:-2] + level[:, :, 2:-1]) / 2
+    for threshold in 30, 10, 3:
+        bright = clean & (level > threshold * dark_noise_adu)
+        if np.count_nonzero(bright) >= 400:
+            break
+    if np.count_nonzero(bright) < 30:
+        return None
+    squares, level = (rough[bright].astype(float) / _DIFFERENCE_GAIN) ** 2, level[bright]
+    # The slope at which half of the squares lie above their expected median.
+    return max(float(np.median((squares / _MEDIAN_OF_SQUARE - dark_noise_adu**2) / level)), 0.0)

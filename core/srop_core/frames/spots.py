@@ -1,0 +1,65 @@
+"""Where the light is: spots in a whole frame, and the centre and size of one."""
+
+import math
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.optics.geometry import spot_radius_px
+from srop_core.optics.grid import binned
+from srop_core.optics.pupil import Bench
+
+_FAINTEST_SPOT = 0.1  # of the brightest
+
+
+def expected_radius_px(bench: Bench) -> float:
+    return spot_radius_px(bench.setup) + 2 * bench.geometry.sampling
+
+
+def find_spots(frames: Array, bench: Bench, most: int = 8) -> list[tuple[float, float]]:
+    """Rows and columns of the spots, brightest first, to about half a spot's radius. Cheap on large frames."""
+    frames = frames.reshape(-1, *frames.shape[-2:])
+    radius, sampling = expected_radius_px(bench), bench.geometry.sampling
+    stride = max(1, min(int(1.5 * sampling), min(frames.shape[1:]) // 128))
+    cell = max(1, min(round(radius / 2 / stride), min(frames.shape[1:]) // stride // 6))
+    light: Array = sum(_cells(frame[::stride, ::stride], cell) for frame in frames)  # type: ignore[assignment]
+    light = light - np.median(light[:: 1 + len(light) // 40, :: 1 + len(light) // 40])
+    padded = np.pad(light, 1)
+    padded = padded[:-2] + padded[1:-1] + padded[2:]
+    light = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    floor = max(_FAINTEST_SPOT * light.max(), 8 * np.median(abs(light))) if most > 1 else 0
+    reach = math.ceil(2.5 * radius / (cell * stride))
+    found: list[tuple[float, float]] = []
+    while len(found) < most and (not found or light.max() > floor):
+        row, column = divmod(int(light.argmax()), light.shape[1])
+        found.append(((row + 0.5) * cell * stride, (column + 0.5) * cell * stride))
+        light[max(0, row - reach) : row + reach + 1, max(0, column - reach) : column + reach + 1] = -np.inf
+    return found
+
+
+def _cells(frame: Array, cell: int) -> Array:
+    eroded = np.minimum(frame[:-1], frame[1:])  # a hot pixel has no bright neighbour
+    rows, columns = (length // cell for length in eroded.shape)
+    strips = eroded[: rows * cell, : columns * cell].reshape(rows, cell, -1).sum(1, dtype=np.float32)
+    sums = strips.reshape(rows, columns, cell) @ np.ones(cell, np.float32)
+    if frame.dtype.kind == "f" and not (finite := np.isfinite(sums)).all():
+        patched = np.where(np.isfinite(frame), frame, np.median(sums[finite]) / cell**2 if finite.any() else 0)
+        return _cells(patched.clip(-1e30, 1e30), cell)
+    return sums
+
+
+def centroids_and_radius(signal_adu: Array, noise_adu: float, cell_px: int) -> tuple[Array, float]:
+    """Each frame's centroid (row, column), and the radius that holds 95 % of the clear light in the widest frame."""
+    rows, columns = (length // cell_px for length in signal_adu.shape[1:])
+    cells = binned(signal_adu[:, : rows * cell_px, : columns * cell_px], cell_px)
+    peaks = cells.max((1, 2), keepdims=True)
+    floor = np.minimum(np.maximum(0.004 * peaks, 4 * noise_adu / cell_px), 0.5 * peaks)
+    light = np.maximum(cells - floor, 0) + np.float32(1e-20) * (peaks <= 0)
+    light /= light.sum((1, 2), keepdims=True)
+    down, across = ((np.arange(length) + 0.5) * cell_px - 0.5 for length in (rows, columns))
+    centroids = np.stack([light.sum(2) @ down, light.sum(1) @ across], 1)
+    radius = 0.0
+    for share, (row, column) in zip(light, centroids, strict=True):
+        rings = np.sqrt(np.add.outer((down - row) ** 2, (across - column) ** 2)).astype(np.intp)
+        radius = max(radius, 1.0 + int(np.searchsorted(np.bincount(rings.ravel(), share.ravel()).cumsum(), 0.95)))
+    return centroids, radius

@@ -1,0 +1,67 @@
+"""Settling the sign of the defocus with a known focus step, which one frame cannot do."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.errors import InputError
+from srop_core.optics.geometry import Geometry, defocus_rad
+from srop_core.retrieval import Retrieval
+from srop_core.settings import Calibration, Setup
+
+_STEP_RAD = 1.2
+
+
+@dataclass(frozen=True)
+class SignCheck:
+    """`setup` has the right sign and is marked as verified, unless the outcome is `unclear`."""
+
+    outcome: Literal["confirmed", "reversed", "unclear"]
+    text: str
+    setup: Setup
+
+
+def suggested_step(setup: Setup) -> float:
+    """A step in the setup's own unit of defocus that shows clearly and does not cross the focus."""
+    step = min(_STEP_RAD, max(abs(defocus_rad(setup)[0]) / 3, 0.4)) / abs(_rad_per_unit(setup))
+    return float(f"{step:.1g}" if f"{step:e}"[0] > "2" else f"{step:.2g}")
+
+
+def check_sign(
+    first_frame: Array, second_frame: Array, step: float, setup: Setup, calibration: Calibration | None = None
+) -> SignCheck:
+    """Compares the fitted focus of two frames, the second taken `step` further along the setup's defocus axis.
+
+    The first frame is at the setup's first defocus. On the wrong side of focus the step comes out reversed.
+    """
+    expected_rad = step * _rad_per_unit(setup)
+    if not 0.2 <= abs(expected_rad) <= 20:
+        raise InputError(f"A step of {step:g} is too small or too large to judge: use about {suggested_step(setup):g}.")
+    key, values = "defocus_um" if setup.diversity.defocus_um else "defocus_rad", setup.diversity.defocus
+    probe = setup.changed(diversity={key: values[:1]}, solver={"method": "zernike", "sparsity": None, "max_iterations": None})
+    focus_rad = []
+    for frame in first_frame, second_frame:
+        retrieval = Retrieval(frame, probe, calibration)
+        if any(reason.code in ("no_spot", "little_defocus") for reason in retrieval.run().reasons):
+            return SignCheck("unclear", "A frame has no spot or is too near focus. Take both further out.", setup)
+        focus_rad.append(retrieval.solution().evidence["focus_rad"])
+    ratio = float(np.diff(focus_rad)[0]) / expected_rad
+    if not math.isfinite(ratio) or not 0.5 < abs(ratio) < 1.7:
+        text = (
+            f"The focus moved by {100 * abs(ratio):.0f} % of the step. Check the step and its unit, move nothing else, "
+            "and stay on one side of focus."
+        )
+        return SignCheck("unclear", text, setup)
+    if ratio > 0:
+        verified = setup.changed(diversity={"sign_verified": True})
+        return SignCheck("confirmed", "The focus moved as expected: the sign of the defocus is right.", verified)
+    corrected = setup.changed(diversity={key: [-value for value in values], "sign_verified": True})
+    text = f"The camera is on the other side of focus: the defocus is {-values[0]:g}, not {values[0]:g}."
+    return SignCheck("reversed", text, corrected)
+
+
+def _rad_per_unit(setup: Setup) -> float:
+    return Geometry.of(setup).rad_per_um if setup.diversity.defocus_um else 1.0

@@ -1,0 +1,98 @@
+"""A smooth wavefront plus local defects, on a bench that is calibrated from the same frames."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from srop_core.frames.measurement import Measurement
+from srop_core.frames.residuals import unexplained
+from srop_core.optics.pupil import Bench
+from srop_core.solvers import sparse
+from srop_core.solvers.contract import Problem, Snapshot, Solution
+from srop_core.solvers.likelihood.answer import answer
+from srop_core.solvers.likelihood.estimator import Estimator, Stage
+from srop_core.solvers.likelihood.local import EXPLAINED, detection_limit_rad, find_defects, sharpen_defects
+from srop_core.solvers.likelihood.search import search
+from srop_core.solvers.likelihood.smooth import refine, standard_errors
+
+_GROSS = 0.06  # with this much unexplained, the smooth fit has been pulled off course by what it lacks
+_SPARSE_ITERATIONS = 800
+
+
+def solve(problem: Problem) -> Iterator[Snapshot]:
+    if _speckled(problem.measurement, problem.bench.geometry.sampling) and (yield from _random_pixels(problem)):
+        return
+    estimator = Estimator(problem)
+    extras: dict[str, object] = {}
+
+    def solution() -> Solution:
+        return answer(estimator, **extras)
+
+    yield from estimator.snapshots(_stages(estimator, extras), solution)
+
+
+def _stages(estimator: Estimator, extras: dict[str, object]) -> Iterator[Stage]:
+    layout = estimator.layout
+    terms = slice(1, layout.phase.stop)
+    found = yield from search(estimator, 0.15)
+    yield from refine(estimator, found, 0.2)
+    smooth, before = estimator.fit, _unexplained(estimator)
+    estimator.sigma_rad = standard_errors(smooth, layout.free())[layout.phase]
+
+    starts, gross = [smooth.x], before > _GROSS and layout.frames < 4
+    if gross:
+        estimator.sigma[:] = estimator.first_sigma
+        plain, flat = found.copy(), estimator.first_guess()
+        plain[12 : layout.shared] = 0  # keep Noll 4-15
+        starts = [flat, plain] if np.linalg.norm(plain[terms]) < 0.6 else [plain, flat]
+    yield from find_defects(estimator, starts, gross, (0.25, 0.65))
+    estimator.evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
+
+    local, opacity = estimator.fit.local_rad, estimator.fit.opacity
+    assert local is not None and opacity is not None
+    clear = max(abs(local).max(), opacity.max()) > max(limit_rad, 0.2)
+    if gross or clear or (smooth.tempering > 2 * EXPLAINED and _unexplained(estimator) < before / 2):
+        yield from sharpen_defects(estimator, (0.65, 1))
+        fit = estimator.fit
+        fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
+        estimator.evidence["detection_limit_rad"] = detection_limit_rad(fit)
+        # Defects that are too faint to be placed still move the terms, about as much again as the noise does.
+        estimator.sigma_rad = np.sqrt(2) * standard_errors(fit, layout.free(wide=True))[layout.phase]
+        if fit.tempering < EXPLAINED < smooth.tempering:
+            estimator.evidence.pop("rival_rad", None)  # the rivals were of a model without defects
+    else:
+        # Nothing stands out, and the freedom of the local maps would only add noise.
+        estimator.fit = smooth
+        extras["defect_rad"] = np.zeros((estimator.bench.grid.size,) * 2, np.float32)
+    estimator.evidence["uncertainty_rad"] = float(np.linalg.norm(estimator.sigma_rad[1:]))
+
+
+def _unexplained(estimator: Estimator) -> float:
+    fit = estimator.fit
+    view = fit.model.view
+    return unexplained(view.signal_adu, fit.image.signal_adu, fit.residual != 0, view.noise(estimator.measurement))
+
+
+def _speckled(measurement: Measurement, sampling: float) -> bool:
+    """Whether speckle reaches the frame's edge, as from single random pixels. Unlike noise, it is smooth up close."""
+    counts = measurement.counts_adu[0]
+    rim = max(4, min(counts.shape) // 10)
+    lag = max(2, round(2 * sampling))
+    sides = [counts[:rim], counts[-rim:], counts[:, :rim].T, counts[:, -rim:].T]
+    near, far = (sum(float(abs(side[:, step:] - side[:, :-step]).mean()) for side in sides) for step in (1, lag))
+    return min(counts.shape) > 4 * lag and near < 0.87 * far
+
+
+def _random_pixels(problem: Problem) -> Generator[Snapshot, None, bool]:
+    """Tries `sparse`. Returns whether it explained the frames down to their noise."""
+    setup, measurement = problem.bench.setup, problem.measurement
+    limit = setup.solver.max_iterations
+    budget = setup.changed(solver={"max_iterations": min(limit or _SPARSE_ITERATIONS, _SPARSE_ITERATIONS)})
+    for last in sparse.solve(replace(problem, bench=Bench(budget, problem.bench.calibration))):
+        yield last._replace(stage="trying random pixels", progress=0.0, converged=False)
+    model = last.solution().model_adu - measurement.background_adu[:, None, None]
+    if not last.converged or unexplained(measurement.signal_adu, model, measurement.usable, measurement.noise) > 0.02:
+        return False
+    yield last
+    return True

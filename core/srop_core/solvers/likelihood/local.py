@@ -1,0 +1,173 @@
+"""Local defects: a phase and an opacity for every pixel, kept to what the data demand by total variation."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from srop_core.arrays import Array, Mask
+from srop_core.optics.grid import Grid, regridded
+from srop_core.optics.wrapping import unwrapped, wrap
+from srop_core.solvers.likelihood.estimator import Estimator, Stage
+from srop_core.solvers.likelihood.fit import Fit
+from srop_core.solvers.likelihood.minimise import descend
+from srop_core.solvers.likelihood.model import grid_for
+from srop_core.solvers.likelihood.penalty import Penalty
+from srop_core.solvers.likelihood.smooth import KNEE
+
+EXPLAINED = 1.5  # a tempering below this means that only noise is left
+import os
+def T(k,d): return float(os.environ.get(k,d))
+_EDGES, _AREA = T('KE',0.6), T('KA',0.4)  # the penalties, in units of the noise on one pixel's gradient
+_MOST_FINE_FRAMES = 4
+_BRIGHTEST = -0.2  # opacity: a speck can block light, but not make it
+
+
+class _Round(NamedTuple):
+    steps: int
+    corner: float
+    large: float
+    cautious: bool = False  # hold what could soak up the defects' light before they are found
+
+
+_OPENING = [_Round(50, 0.05, 2, cautious=True)] * 3
+_COARSE = [_Round(50, 0.05, 2), _Round(60, 0.03, 0.7), _Round(60, 0.03, 0.7)]
+_FINE = [_Round(60, 0.02, 0.5)] * 3
+
+
+def find_defects(estimator: Estimator, starts: list[Array], cautious: bool, span: tuple[float, float]) -> Iterator[Stage]:
+    """Fits the local maps on a coarse grid from each start in turn, until one explains the frames."""
+    curvature, fits = estimator.fit.curvature, []
+    grid = grid_for(2.3 * estimator.wide_half_px, estimator.sampling)
+    rounds = _OPENING + _COARSE if cautious else _COARSE[1:]
+    for start in starts:
+        fit = _widen(estimator, start, grid)
+        fit.curvature = curvature if estimator.layout.frames > _MOST_FINE_FRAMES else None
+        for done in _rounds(estimator, rounds):
+            yield "finding defects", span[0] + (span[1] - span[0]) * (len(fits) + done) / len(starts)
+        fits.append(fit)
+        if fit.tempering < EXPLAINED:
+            break
+    estimator.fit = min(fits, key=lambda fit: fit.misfit())
+
+
+def sharpen_defects(estimator: Estimator, span: tuple[float, float]) -> Iterator[Stage]:
+    """Real defects do not sit on the grid, so the last rounds use a finer one."""
+    coarse = estimator.fit
+    assert coarse.local_rad is not None and coarse.opacity is not None
+    fine = grid_for(3.7 * estimator.wide_half_px, estimator.sampling)
+    if estimator.layout.frames > _MOST_FINE_FRAMES:
+        return
+    fit = _widen(estimator, coarse.x, fine)
+    fit.local_rad, fit.opacity = (
+        regridded(values, coarse.model.grid, fine).astype(np.float32) for values in (coarse.local_rad, coarse.opacity)
+    )
+    fit.curvature = coarse.curvature
+    if coarse.tempering < EXPLAINED:
+        fit.drop_saturated()
+    for done in _rounds(estimator, _FINE):
+        yield "measuring defects", span[0] + (span[1] - span[0]) * done
+
+
+def detection_limit_rad(fit: Fit) -> float:
+    """The height of a round defect, a 32nd of the pupil wide, that stands seven standard errors above the noise."""
+    area_px = math.pi * (fit.model.grid.diameter_px / 64) ** 2
+    return 7 / math.sqrt(_stiffness(fit) * area_px)
+
+
+def _widen(estimator: Estimator, x: Array, grid: Grid) -> Fit:
+    fit = estimator.look(x, estimator.wide_half_px, grid)
+    fit.local_rad, fit.opacity = np.zeros((2, grid.size, grid.size), np.float32)
+    fit.knee = KNEE
+    return fit
+
+
+def _rounds(estimator: Estimator, rounds: list[_Round]) -> Iterator[float]:
+    """The penalty's weight follows the misfit down, so that strong defects are placed before weak ones."""
+    fit, layout = estimator.fit, estimator.layout
+    many = layout.frames > _MOST_FINE_FRAMES
+    fit.evaluate()
+    for index, plan in enumerate(rounds):
+        fit.weigh_errors(wide=True)
+        fit.knee = KNEE * max(1, math.sqrt(fit.tempering) / 2)
+        if many:
+            fit.borrow_curvature(layout.free(wide=True))
+        else:
+            fit.renew_curvature(layout.free(wide=True))
+        free = layout.free(wide=True)
+        if plan.cautious:
+            free = layout.free(15, [layout.light, layout.blur, layout.shading])
+        stiffness = _stiffness(fit)
+        weight = math.sqrt(stiffness)
+        penalty = Penalty(_EDGES * weight, _AREA * weight * 64 / fit.model.grid.diameter_px, plan.corner, plan.large)
+        for _ in _descend(fit, free, penalty, stiffness, plan.steps // 3 if many else plan.steps):
+            yield index / len(rounds)
+        _fold(fit)
+        estimator.renew_gain()
+        estimator.reject_hot_pixels()
+    fit.weigh_errors(wide=True)
+
+
+def _stiffness(fit: Fit) -> float:
+    """The cost's second derivative by one pixel's phase, averaged over features about a 40th of the pupil wide."""
+    assert fit.local_rad is not None
+    grid, kept = fit.model.grid, fit.local_rad
+    noise = np.random.default_rng(0).standard_normal((grid.size, grid.size), np.float32)
+    probe = gaussian_filter(noise, grid.diameter_px / 100) * (fit.model.pupil.amplitude > 0)
+    probe *= 0.01 / probe.std()
+    fit.local_rad = kept + probe
+    fit.evaluate()
+    fit.local_rad, probed = kept, fit.residual
+    fit.evaluate()
+    change = probed - fit.residual
+    return max(float(np.vdot(change, change) / np.vdot(probe, probe)) / fit.tempering, 1e-6)
+
+
+def _fold(fit: Fit) -> None:
+    """Rewrites the same field more simply: a negative transmission is half a wave, and whole waves are unwrapped."""
+    assert fit.local_rad is not None and fit.opacity is not None
+    inverted = fit.opacity > 1
+    local = wrap(fit.local_rad + np.float32(np.pi) * inverted)
+    fit.opacity = np.where(inverted, 2 - fit.opacity, fit.opacity)
+    smooth = unwrapped(local)
+    fit.local_rad = local if smooth is None else smooth - 2 * np.pi * np.round(np.median(smooth) / (2 * np.pi))
+    fit.evaluate()
+
+
+def _descend(fit: Fit, free: Mask, penalty: Penalty, stiffness: float, steps: int) -> Iterator[None]:
+    """All unknowns at once, each scaled to about unit curvature."""
+    assert fit.local_rad is not None and fit.opacity is not None
+    start, whitener, maps = fit.x, fit.whitener(free), np.stack([fit.local_rad, fit.opacity])
+    count = whitener.shape[1]
+    # Opacity costs more than phase, or it would take a share of every pit.
+    dust = replace(penalty, edges=T('DE',2) * penalty.edges, area=T('DA',4) * penalty.area)
+    unit = (stiffness + 2 * penalty.edges / penalty.corner) ** -0.5
+    units = np.array([unit, unit / math.sqrt(2)], np.float32)[:, None, None]
+
+    def objective(point: Array) -> tuple[float, Callable[[], Array]]:
+        change = whitener @ point[:count]
+        fit.x = start + change
+        values = maps + units * point[count:].reshape(maps.shape)
+        # The penalty sees the scattered field, or it could be dodged by making the pupil brighter under the defects.
+        dimming = np.exp(-fit.model.log_amplitude(change).clip(-3, 3))
+        fit.local_rad, fit.opacity = dimmed = values * dimming
+        (phase_cost, phase_pull), (dust_cost, dust_pull) = penalty(values[0]), dust(values[1])
+        glow = np.minimum(values[1] - _BRIGHTEST, 0) / unit
+
+        def gradient() -> Array:
+            smooth, *pair = fit.gradients(free)
+            by_maps = np.stack(pair)
+            smooth -= fit.model.log_amplitude_adjoint((by_maps * dimmed).sum(0))
+            by_values = by_maps * dimming + np.stack([phase_pull, dust_pull + glow / unit])
+            return np.concatenate([smooth @ whitener, (by_values * units).ravel()], dtype=np.float32)
+
+        return fit.evaluate() + phase_cost + dust_cost + 0.5 * float(np.vdot(glow, glow)), gradient
+
+    def longest(step: Array) -> float:
+        return min(fit.longest(whitener @ step[:count]), 1 / max(unit * float(abs(step[count:]).max()), 1e-9))
+
+    for _ in descend(objective, np.zeros(count + maps.size, np.float32), steps, 0.1, longest):
+        yield
