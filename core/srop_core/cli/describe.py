@@ -3,7 +3,7 @@
 import math
 import textwrap
 
-from srop_core.io.writers.tables import SIGN_UNVERIFIED, main_terms, mm_digits, taken_out
+from srop_core.io.writers.tables import SIGN_UNVERIFIED, findings, main_terms, mm_digits, taken_out
 from srop_core.optics import zernike
 from srop_core.result import Result
 
@@ -12,8 +12,8 @@ _MOST_TERMS, _MOST_DEFECTS = 8, 12
 
 def result_text(result: Result, ordering: str = "noll") -> str:
     nm, digits = result.nm_per_rad, mm_digits(result)
-    lines = [f"Verdict: {result.verdict}", *(_item(reason.text) for reason in result.reasons)]
-    if not result.sign_verified and not any("sign" in reason.code for reason in result.reasons):
+    lines = [f"Verdict: {result.verdict}", *(_item(reason.text) for reason in findings(result))]
+    if not result.sign_verified:
         lines.append(_item(SIGN_UNVERIFIED + " Run srop check-sign."))
     sparsity = "" if result.sparsity is None else f", sparsity {result.sparsity}"
     lines += [

@@ -12,10 +12,11 @@ import numpy as np
 from matplotlib import colors, rc_context, style
 from matplotlib.figure import Figure
 
+from srop_core.arrays import Array
 from srop_core.io.atomic import in_memory
 from srop_core.io.text import one_line
 from srop_core.io.writers.phase_map import PhaseMap
-from srop_core.io.writers.tables import SIGN_UNVERIFIED, main_terms, mm_digits, taken_out
+from srop_core.io.writers.tables import SIGN_UNVERIFIED, findings, main_terms, mm_digits, taken_out
 from srop_core.optics import zernike
 from srop_core.result import Result
 from srop_core.settings import TABLES, Setup, specs
@@ -77,11 +78,12 @@ def pdf(phase: PhaseMap) -> bytes:
         _terms(page, phase)
         _defects(page, result)
         page.heading(_LEFT, 236, "Setup")
-        page.paragraphs(_LEFT, 240.5, 88, 11, [*_setup_lines(result.setup), *(one.text for one in result.fitted)])
+        checked = " ".join(one.text for one in result.fitted if one.declared is not None)
+        page.paragraphs(_LEFT, 240.5, 88, 11, [*_setup_lines(result.setup), checked])
         page.heading(_MIDDLE, 236, "Operator's note")
         page.paragraphs(_MIDDLE, 240.5, _RIGHT - _MIDDLE, 11, phase.options.note.splitlines()[:100] or ["None."])
         about = {"Title": f"Wavefront report: {result.verdict}", "Creator": f"SROP {__version__}"}
-        return in_memory(page.figure.savefig, format="pdf", dpi=200, metadata=about)
+        return in_memory(page.figure.savefig, format="pdf", dpi=300, metadata=about)
 
 
 def _wrapped(text: str, width_mm: float, size: float) -> list[str]:
@@ -106,8 +108,7 @@ def _head(page: _Page, result: Result, source: str) -> None:
     page.text(_LEFT, 27, f"Verdict: {result.verdict}", size=12, weight="bold", color=_VERDICT_COLOURS[result.verdict])
     name = one_line(source)
     page.text(_RIGHT, 27, name if len(name) <= 70 else "…" + name[-69:], ha="right")
-    gravest_first = sorted(result.reasons, key=lambda reason: -list(_VERDICT_COLOURS).index(reason.level))
-    reasons = [reason.text for reason in gravest_first if "sign" not in reason.code.split("_")]
+    reasons = [reason.text for reason in findings(result)]
     page.paragraphs(_LEFT, 32, _RIGHT - _LEFT, 7, [f"• {text}" for text in reasons] or ["No check found a fault."])
 
 
@@ -117,7 +118,7 @@ def _map(page: _Page, phase: PhaseMap) -> None:
     limit = math.pi * phase.per_rad(unit) if phase.wrapped else float(np.nanmax(abs(values))) or 1.0
     axes = page.axes(_LEFT + 11, 56, 78, 78)
     look = {"cmap": "twilight_shifted" if phase.wrapped else "RdBu_r", "vmin": -limit, "vmax": limit}
-    image = axes.imshow(values, extent=(-half_mm, half_mm) * 2, interpolation="none", **look)
+    image = axes.imshow(values, extent=(-half_mm, half_mm) * 2, interpolation="nearest", **look)
     axes.set(xlabel="x, mm", ylabel="y, mm", facecolor="0.85")
     for number, defect in enumerate(result.defects[:_MOST_DEFECTS], 1):
         axes.plot(defect.x_mm, defect.y_mm, "o", markersize=11, fillstyle="none", color="k", markeredgewidth=0.5)
@@ -146,8 +147,9 @@ def _figures(page: _Page, phase: PhaseMap) -> None:
 def _frames(page: _Page, result: Result) -> None:
     count = len(result.measured_adu)
     shown = int(np.argmax(np.abs(result.setup.diversity.defocus[:count])))
-    measured, model, used = (np.asarray(each[shown]) for each in (result.measured_adu, result.model_adu, result.used))
-    floor = float(np.nanmin(model))
+    floor = float(np.median(result.model_adu[shown]))
+    part = _round_the_spot(result.model_adu[shown] - floor)
+    measured, model, used = (each[shown][part] for each in (result.measured_adu, result.model_adu, result.used))
     peak = max(float(np.nanmax(measured)) - floor, 1e-30)
     residual = np.where(used, measured - model, np.nan)
     limit = float(np.nanmax(abs(np.nan_to_num(residual)))) or 1.0
@@ -160,9 +162,16 @@ def _frames(page: _Page, result: Result) -> None:
     page.heading(130, 104, "Frame" + f" {shown}, of 0 to {count - 1}" * (count > 1))
     for place, (name, (values, look)) in enumerate(pictures.items()):
         axes = page.axes(130 + 22 * place, 106, 21, 21)
-        axes.imshow(values, interpolation="none", **look)
+        axes.imshow(values, interpolation="nearest", **look)
         axes.set(xticks=[], yticks=[], xlabel=name, facecolor="0.85")
     page.text(130, 135, f"Three decades of light; residual ± {limit:.3g} ADU", color="0.4")
+
+
+def _round_the_spot(light: Array) -> tuple[slice, ...]:
+    """A square twice as wide as what has a hundredth of the peak, as far as the frame reaches."""
+    lit = np.argwhere(~(light < light.max() / 100))
+    half = max(int(np.ptp(lit, axis=0).max()), 8)
+    return tuple(slice(max(0, middle - half), middle + half) for middle in (lit.min(0) + lit.max(0)) // 2)
 
 
 def _terms(page: _Page, phase: PhaseMap) -> None:

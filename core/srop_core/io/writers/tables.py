@@ -8,7 +8,7 @@ from srop_core.io.atomic import in_memory
 from srop_core.io.text import put_table
 from srop_core.io.writers.phase_map import PhaseMap
 from srop_core.optics.zernike import number, peak_over_rms
-from srop_core.result import Defect, Result, Term
+from srop_core.result import Defect, Reason, Result, Term
 
 SIGN_UNVERIFIED = "The sign is unverified: if the defocus has the wrong sign, the map is negated and turned by 180°."
 
@@ -47,6 +47,12 @@ def main_terms(result: Result, count: int) -> list[Term]:
     """The largest terms, without piston and tilt."""
     terms = (term for term in result.zernike if term.noll > 3 and term.rad)
     return sorted(terms, key=lambda term: -abs(term.rad))[:count]
+
+
+def findings(result: Result) -> list[Reason]:
+    """The reasons, gravest first, without the standing note on the sign, which has a place of its own."""
+    reasons = (reason for reason in result.reasons if reason.level != "good" or "sign" not in reason.code)
+    return sorted(reasons, key=lambda reason: ("bad", "doubtful", "good").index(reason.level))
 
 
 def mm_digits(result: Result) -> int:
