@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 from collections import Counter
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from time import monotonic
@@ -64,6 +65,11 @@ class Writer(threading.Thread):
                 continue  # the folder is away
 
 
+def break_emulator(source, fault):
+    if source.camera and not source.camera.IsCameraDeviceRemoved():
+        getattr(source.camera, fault).Execute()
+
+
 def actions(view, root, rng):
     """What a user, or bad luck, may do, and how often."""
     bar, knobs, camera, board = view.page.bar, view.page.knobs, view.page.camera, view.page.board
@@ -77,8 +83,9 @@ def actions(view, root, rng):
 
     def interrupt():
         if view.choices.source == "basler":
-            if view.running and (device := view.runner.loop.source.camera) and device.IsGrabbing():
-                rng.choice([device.FirePnPCallback, device.ForceFailedBuffer]).Execute()
+            # On the loop's own thread, which may be destroying the device at any moment.
+            fault = rng.choice(["FirePnPCallback", "ForceFailedBuffer"])
+            view.runner.loop._requests.append(partial(break_emulator, view.runner.loop.source, fault))
             return
         (root / "frames").rename(root / "away")
         knobs.blocked.setChecked(True)
@@ -135,6 +142,7 @@ def watch_for_errors():
     errors, handler = [], logging.Handler(logging.ERROR)
     handler.emit = lambda record: errors.append(handler.format(record))
     logging.getLogger("srop").addHandler(handler)
+    logging.getLogger("srop").addHandler(logging.StreamHandler())
     sys.excepthook = lambda *error: logging.getLogger("srop").error("Uncaught", exc_info=error)
     threading.excepthook = lambda hook: sys.excepthook(*hook[:3])
     qInstallMessageHandler(lambda kind, context, text: errors.append(f"Qt: {text}"))

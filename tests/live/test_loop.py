@@ -77,7 +77,7 @@ def truth(bench):
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(module, "REOPEN_S", 0)
+    monkeypatch.setattr(module, "REOPEN_S", (0, 0))
     monkeypatch.setattr(module, "READ_S", 0.03)
 
 
@@ -163,6 +163,7 @@ def test_a_pixel_that_clipped_once_stays_clipped_in_the_average():
 def test_a_dark_frame_waits_for_the_blocked_beam_and_lasts_until_the_exposure_changes():
     pattern = np.random.default_rng(0).integers(0, 12, (160, 160)).astype(np.uint16)
     pattern[70, 75] = 3000
+    pattern[20:40, 30:50] += 60  # stray light, which blocking the beam leaves
     darks = [frame(seed, photons=0) + pattern for seed in range(DARK_FRAMES)]
     loop = started(Scripted(frame() + pattern, *darks, frame() + pattern, frame() + pattern))
     loop.wants_dark = True

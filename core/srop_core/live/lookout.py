@@ -13,6 +13,7 @@ from srop_core.settings import Calibration, Setup
 
 SURELY_LIT = 0.1  # of the full scale
 LEAST_SIGMAS = 10
+BLOCKED_SHARE = 0.1
 
 
 class Lookout:
@@ -24,8 +25,20 @@ class Lookout:
         camera = replace(setup.camera, saturation_adu=saturation_adu, axis_px=None, spot_px=None, crop_px=4096)
         self._for_crops = replace(setup, camera=camera)
         self._window: Window | None = None
+        self.forget_peak()
 
-    def follow(self, result: Result) -> None:
+    def forget_peak(self) -> None:
+        self._peak_fraction: float | None = None
+
+    def dimmed(self, meter: Exposure) -> bool:
+        """Whether only stray light is left of the last trusted frame, or else of the first that was asked about."""
+        if self._peak_fraction is None:
+            self._peak_fraction = meter.peak_fraction
+        return meter.peak_fraction < BLOCKED_SHARE * self._peak_fraction
+
+    def follow(self, result: Result, meter: Exposure) -> None:
+        if result.verdict != "bad":
+            self._peak_fraction = meter.peak_fraction
         (top, left), (rows, columns) = result.origin_px, result.measured_adu.shape[1:]
         self._window = slice(top, top + rows), slice(left, left + columns)
 
@@ -48,5 +61,6 @@ class Lookout:
         values[-1] = values[-2]
         cells = values[: rows * cell, : columns * cell].reshape(rows, cell, columns, cell).mean((1, 3))
         low, level = np.percentile(cells, (5, 40))  # 1.39 standard deviations apart, and clear of a large spot
-        sigma = max((level - low) / 1.39, 0 if crop.dtype.kind == "f" else 0.3 / cell)
+        edge_noise = min(abs(np.diff(edge)).mean() for edge in (values[0], values[-1]))  # a spot may fill the frame
+        sigma = max(min((level - low) / 1.39, edge_noise), 0 if crop.dtype.kind == "f" else 0.3 / cell)
         return meter, bool(cells.max() - level > LEAST_SIGMAS * sigma)

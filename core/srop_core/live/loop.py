@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import datetime, timedelta
 from threading import Event
 from time import monotonic
@@ -21,7 +22,8 @@ from srop_core.sources.contract import Controls, FailedFrame, Frame, Source
 from srop_core.tracking import Tracker
 
 READ_S = 0.1
-REOPEN_S = 0.5
+REOPEN_S = 0.5, 3.0  # the first wait and the longest: opening a camera is not cheap
+RATE_S = 2.0
 SILENCE_S = 3.0
 DARK_FRAMES = 8
 MOST_AVERAGED = 1000
@@ -74,9 +76,10 @@ class LiveLoop:
         self._requests: deque[Callable[[], object]] = deque()
         self._requested, self._is_open = Controls(), False
         self._last: Frame | None = None
+        self._resources = ExitStack()
         self._conditions: Conditions | None = None
         self._average, self._dark = Average(), Average()
-        self._solved_s: deque[float] = deque(maxlen=30)
+        self._solved_s: deque[float] = deque()
         self._heard_s, self._skipped_s = monotonic(), -SILENCE_S
 
     @property
@@ -98,6 +101,10 @@ class LiveLoop:
 
     def open(self, request: Controls | None = None) -> None:
         """Raises InputError for a source or a setup that cannot be used. Later faults only show in `status`."""
+        from threadpoolctl import threadpool_limits
+
+        # The matrices are small, and BLAS threads that spin between them would starve the window and the camera.
+        self._resources.enter_context(threadpool_limits(1, "blas"))
         self._take_setup()
         self._requested = request or self._requested
         self._connect()
@@ -109,6 +116,7 @@ class LiveLoop:
         self._disconnect()
         self._serve()
         self._replace_log(None)
+        self._resources.close()
         self.status = Status("stopped", "Stopped.")
 
     def step(self) -> Reading | None:
@@ -175,11 +183,13 @@ class LiveLoop:
         except InputError as error:
             self._tell(str(error))
         self._average, self._dark, self._last = Average(), Average(), None
+        if self._conditions:
+            self._lookout.forget_peak()
 
     def _next_frame(self) -> Frame | None:
         try:
             if not self._is_open:
-                if self.stopping.wait(REOPEN_S):
+                if self.stopping.wait(min(max(0.2 * (monotonic() - self._heard_s), REOPEN_S[0]), REOPEN_S[1])):
                     return None
                 self._connect()
             frame = self.source.read(READ_S)
@@ -217,7 +227,7 @@ class LiveLoop:
         if self.wants_dark or not lit:
             self.shot, self._average = Shot(frame.counts_adu, meter, *self._applied), Average()
             if self.wants_dark:
-                self._gather_dark(frame, lit)
+                self._gather_dark(frame, lit and not self._lookout.dimmed(meter))
             else:
                 self.status = Status("unsolved", NO_SPOT)
             return None
@@ -234,9 +244,9 @@ class LiveLoop:
         if self._interrupted():
             return None
         now_s = self._heard_s = monotonic()
-        if self.status.state != "tracking":  # the rate is of tracking, not of the pause before it
-            self._solved_s = deque(list(self._solved_s)[-1:], 30)
         self._solved_s.append(now_s)
+        while len(self._solved_s) > 2 and now_s - self._solved_s[0] > RATE_S:
+            self._solved_s.popleft()
         reading = Reading(
             number=self.reading.number + 1 if self.reading else 0,
             time=datetime.now().astimezone() - timedelta(seconds=now_s - frame.taken_s),
@@ -256,7 +266,7 @@ class LiveLoop:
         return self._wanted is not self._given or self.stopping.is_set()
 
     def _publish(self, reading: Reading) -> None:
-        self._lookout.follow(reading.result)
+        self._lookout.follow(reading.result, reading.exposure)
         if self.trend:
             self.trend.add(reading)
         self.reading, self.status = reading, Status("tracking", "Tracking.")
