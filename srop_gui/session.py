@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from time import thread_time
 from typing import Any, Literal
 
 from PyQt6.QtCore import QObject, QTimer, pyqtSignal
@@ -21,14 +20,15 @@ from srop_gui.state import State
 from srop_gui.worker import Job, News, Worker
 
 MOST_RUNS = 30
-POLL_MS = 40, 200  # the slower pace is for a slow computer
-DRAWING_SHARE = 0.25  # of the time: drawing holds Python's lock, and so holds up the solver
+POLL_MS = 40
+ALL_VIEWS_EVERY_S = 0.3  # of solving: drawing holds Python's lock, and so holds up the solver
 
 
 class Session(State):
     setup_changed = pyqtSignal()
     source_changed = pyqtSignal()  # other frames, or another pick among them
     shown_changed = pyqtSignal()  # anything that the views draw
+    phase_changed = pyqtSignal()  # in its place, for a solve's quick steps
     state_changed = pyqtSignal()
     runs_changed = pyqtSignal()
     failed = pyqtSignal(Exception)
@@ -37,7 +37,7 @@ class Session(State):
         super().__init__(parent)
         self._worker = Worker()
         self._timer = QTimer(self)
-        self._polled_at_s = 0.0
+        self._all_drawn_s = -math.inf
         self._timer.timeout.connect(self._poll)
         self._drawn = QTimer(self)  # fires once the painting that a poll asked for is done
         self._drawn.setSingleShot(True)
@@ -236,8 +236,8 @@ class Session(State):
 
     def _start(self, job: Job, steps: float = math.inf) -> None:
         self._worker.start(job, steps)
-        self._timer.start(POLL_MS[0])
-        self._polled_at_s = thread_time()
+        self._timer.start(POLL_MS)
+        self._all_drawn_s = -math.inf
 
     def _interrupt(self) -> None:
         if self.state != "idle":
@@ -255,10 +255,6 @@ class Session(State):
             return
         self._worker.may_go.clear()
         self._drawn.start(0)
-        drawing_s, self._polled_at_s = thread_time() - self._polled_at_s, thread_time()
-        if not news.job.paced:
-            wanted_ms = (self._timer.interval() + 1e3 * drawing_s / DRAWING_SHARE) / 2
-            self._timer.setInterval(round(min(max(wanted_ms, POLL_MS[0]), POLL_MS[1])))
         if news.frames is not None and news.truth_rad is not None and not self.simulated:
             self.simulated = news.frames, news.truth_rad
             self.frame = news.frames[self.frame_index]
@@ -275,7 +271,12 @@ class Session(State):
                 self._readjust(self.run)
         if news.finished:
             self._set_state("idle")
-        self.shown_changed.emit()
+        hurried = self.state == "running" and not news.job.paced
+        if hurried and news.progress and news.progress.worked_s - self._all_drawn_s < ALL_VIEWS_EVERY_S:
+            self.phase_changed.emit()
+        else:
+            self._all_drawn_s = news.progress.worked_s if news.progress else -math.inf
+            self.shown_changed.emit()
         if news.error:
             self.failed.emit(news.error)
 

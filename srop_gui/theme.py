@@ -156,12 +156,14 @@ def _style_sheet(c: Colours) -> str:
         QPushButton[role="primary"] {{ font-weight: bold; }}
         QToolButton[role="heading"] {{ font-weight: bold; }}
         QToolButton[role="muted"] {{ color: {c.muted}; }}
-        QToolBar {{ border: none; border-bottom: 1px solid {c.line}; spacing: 2px; padding: 1px 4px; }}
         QTabWidget::pane {{ border: none; border-top: 1px solid {c.line}; }}
         QTabBar::tab {{ padding: 4px 9px; color: {c.muted}; border-bottom: 2px solid transparent; }}
         QTabBar::tab:selected {{ color: {c.text}; border-bottom-color: {c.accent}; }}
         QTabBar::tab:hover, QTabBar::tab:focus {{ background: {c.button}; }}
         QSplitter::handle {{ background: {c.window}; }}
         QSplitter::handle:hover {{ background: {c.line}; }}
+        QMenu {{ background: {c.button}; border: 1px solid {c.line}; }}
+        QMenu::item:selected {{ background: {c.accent}; color: {c.plot}; }}
+        QMenu::separator {{ height: 1px; background: {c.line}; margin: 3px 6px; }}
         QStatusBar::item {{ border: none; }}
     """

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from srop_core.retrieval import Retrieval
 from srop_core.settings import Calibration, Setup
 from srop_core.solvers.contract import Snapshot, Solution
 
-NEWS_EVERY_S = 0.04
+NEWS_EVERY_S = 0.05  # of the solver's own work, so that a busy computer draws less often
 LONGEST_DRAW_S = 0.1
 WATCHING_SHARE = 0.05  # of the solver's time, for each thing that is computed only to be watched
 PACED_ITERATION_S, PACED_FOR_S = 0.025, 4.0
@@ -40,6 +40,7 @@ class Progress:
     setup: Setup
     stage: str
     fraction: float
+    worked_s: float  # the worker's processor clock
     phase_rad: Array
     wrapped: bool
     zernike_rad: Array
@@ -137,7 +138,7 @@ class Worker:
 
     def _solve(self, news: News, retrieval: Retrieval) -> News:
         job, watcher = news.job, _Watcher(retrieval, news)
-        begun = told = perf_counter()
+        begun, told = thread_time(), thread_time()
         for done, snapshot in enumerate(retrieval, 1):
             self.may_go.wait(LONGEST_DRAW_S)
             with self._changed:
@@ -146,9 +147,9 @@ class Worker:
             ahead_s = begun + done * PACED_ITERATION_S - perf_counter()
             pacing = job.paced and done * PACED_ITERATION_S < PACED_FOR_S and ahead_s > 0
             watcher.note(snapshot, at_leisure=pausing or pacing)
-            if done == 1 or pausing or perf_counter() - told > NEWS_EVERY_S:
+            if done == 1 or pausing or pacing or thread_time() - told > NEWS_EVERY_S:
                 self._tell(watcher.news(snapshot, at_leisure=pausing or pacing))
-                told = perf_counter()
+                told = thread_time()
             with self._changed:
                 if pacing:
                     self._changed.wait(ahead_s)
@@ -202,6 +203,7 @@ class _Watcher:
             setup=setup,
             stage=snapshot.stage,
             fraction=snapshot.progress,
+            worked_s=thread_time(),
             phase_rad=phase_rad,
             wrapped=self._solution.wrapped,
             zernike_rad=fit_zernike(phase_rad, retrieval.bench.grid, setup.solver.last_noll),

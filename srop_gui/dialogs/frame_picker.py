@@ -8,7 +8,11 @@ from PyQt6.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
+from srop_core.frames.prepare import crop_window
+from srop_core.optics.pupil import Bench
+from srop_core.settings import Calibration
 from srop_gui.files.open_dialog import IMAGE_FILTER, open_with_choices
+from srop_gui.state import FIRST_SETUP
 from srop_gui.widgets.controls import button, row
 from srop_gui.widgets.image_view import ImageView
 
@@ -20,6 +24,7 @@ class FramePicker(QWidget):
     def __init__(self, title: str, live_frame: Callable[[], Array]) -> None:
         super().__init__()
         self.frame: Array | None = None
+        self.setup = FIRST_SETUP  # tells how wide the spot is
         self.name, self._title, self._live_frame = "", title, live_frame
         self.view = ImageView(title, "Open the frame, or take it from the camera.")
         self.view.setMinimumHeight(130)
@@ -33,7 +38,11 @@ class FramePicker(QWidget):
     def set_frame(self, frame: Array, name: str) -> None:
         self.frame, self.name = frame, name
         self.view.set_title(f"{self._title}: {name}")
-        self.view.show_frame(frame)
+        try:
+            rows, columns = crop_window(frame[None], Bench(self.setup, Calibration()))
+        except InputError:  # there is no spot to zoom in on
+            rows = columns = slice(0, None)
+        self.view.show_frame(frame[rows, columns], (rows.start, columns.start))
         self.changed.emit()
 
     def _open(self) -> None:

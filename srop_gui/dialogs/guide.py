@@ -10,6 +10,7 @@ from srop_core.optics import geometry
 from srop_core.settings import Calibration, Diversity, Optics, Pupil, Setup, specs
 from srop_gui.dialogs.frame_picker import FramePicker
 from srop_gui.dialogs.sign import SignSteps
+from srop_gui.dialogs.sketch import BenchSketch
 from srop_gui.panels.optics import beam_summary
 from srop_gui.records import Source
 from srop_gui.state import FIRST_SETUP
@@ -26,13 +27,19 @@ class _Page(QWizardPage):
     def __init__(self, guide: "Guide", title: str, text: str) -> None:
         super().__init__()
         self.guide, self.remark = guide, Banner(closable=False)
+        self._refused = False
         self.setTitle(title)
         self.column = QVBoxLayout(self)
         self.column.addWidget(plain_label(text, wrap=True))
 
     def validatePage(self) -> bool:
+        for box in self.findChildren(NumberBox):
+            box.commit()
+        if self._refused:  # the click on Next put an old value back: let the user see that first
+            self._refused = False
+            return False
         try:
-            return all(box.commit() for box in self.findChildren(NumberBox)) and self.finish()
+            return self.finish()
         except InputError as error:
             self.remark.show_error(error)
             return False
@@ -44,7 +51,12 @@ class _Page(QWizardPage):
     def watch(self, *boxes: NumberBox) -> None:
         for box in boxes:
             box.setMaximumWidth(120)
-            box.refused.connect(lambda sentence: self.remark.say(sentence, "bad"))
+            box.refused.connect(self._refuse)
+            box.textEdited.connect(lambda: setattr(self, "_refused", False))
+
+    def _refuse(self, sentence: str) -> None:
+        self._refused = True
+        self.remark.say(sentence, "bad")
 
 
 class OpticsPage(_Page):
@@ -73,9 +85,9 @@ class OpticsPage(_Page):
             for place, widget in enumerate(widgets):
                 grid.addWidget(widget, line, place)
         grid.setColumnStretch(2, 1)
+        self.column.addWidget(BenchSketch(), 1)
         self.column.addLayout(grid)
         self.column.addWidget(self.remark)
-        self.column.addStretch(1)
         boxes = self.wavelength, self.f_number, self.focal_length, self.stop, self.pixel
         self.watch(*boxes)
         for control in *boxes, self.known:
@@ -130,6 +142,7 @@ class FramePage(_Page):
     def initializePage(self) -> None:
         (travel_um,) = self.guide.optics.setup().diversity.defocus
         self.travel.set_value(travel_um)
+        self.picker.setup = self.setup()
         self._advice.setText(f"µm; {format_number(travel_um)} is recommended. Enter what you really moved.")
         self._describe()
 
@@ -142,7 +155,7 @@ class FramePage(_Page):
             if self.picker.frame is not None:
                 exposed = exposure(self.picker.frame, self.setup())
                 level = "good" if not lines and 0.3 <= exposed.peak_fraction < 1 else level
-                lines = [*lines, f"The peak is at {exposed.peak_fraction:.0%} of full scale. {exposed.advice}"]
+                lines = [*lines, f"The peak is at {100 * exposed.peak_fraction:.0f} % of full scale. {exposed.advice}"]
             elif not lines:
                 width_px = 2 * geometry.spot_radius_px(self.setup())
                 lines, level = [f"Expect a disc about {width_px:.0f} px wide. Expose to just under saturation."], "note"

@@ -22,6 +22,7 @@ from srop_core.errors import InputError
 from srop_core.io.installation import docs_folder
 from srop_gui import theme
 from srop_gui.widgets.controls import button, row, size_to_fit
+from srop_gui.widgets.messages import errors_shown
 
 FIRST_PAGE = "index.md"
 
@@ -88,8 +89,8 @@ class Manual(QDialog):
 
     def open_page(self, link: str) -> None:
         """`link` is a page's file name, perhaps with #a-heading."""
-        if link.partition("#")[0] not in [path.name for path in self._pages]:
-            raise InputError(f"The manual's page {link} is missing from {docs_folder()}: install SROP again.")
+        if (name := link.partition("#")[0]) not in [path.name for path in self._pages]:
+            raise InputError(f"The manual's page {name} is missing from {docs_folder()}: install SROP again.")
         self._history.append(link)
         self.show()
         self.raise_()
@@ -103,7 +104,8 @@ class Manual(QDialog):
         if url.scheme() in ("http", "https"):
             QDesktopServices.openUrl(url)
         else:
-            self.open_page(f"{url.path() or self._history[-1].partition('#')[0]}#{url.fragment()}")
+            with errors_shown(self):
+                self.open_page(f"{url.path() or self._history[-1].partition('#')[0]}#{url.fragment()}")
 
     def _render(self, link: str) -> None:
         name, _, wanted = link.partition("#")

@@ -56,6 +56,7 @@ class SignSteps(QWidget):
         """`setup` is that of the first frame alone."""
         self.step.set_value(float(f"{suggested_step(setup):.3g}"))
         self._given = setup, calibration
+        self.first.setup = self.second.setup = setup
         travel, where = bool(setup.diversity.defocus_um), format_number(setup.diversity.defocus[0])
         self._start.setText(f"1. Take a frame where you measure, at {where} {'µm' if travel else 'rad'} from focus.")
         self._before_step.setText("2. Move the camera by" if travel else "2. Add")
@@ -109,7 +110,7 @@ class SignDialog(QDialog):
         steps.set_setup(setup, session.calibration)
         super().__init__(window)
         self.setWindowTitle("Check the sign of the defocus")
-        self._session, self._checked, self.steps = session, session.setup.diversity, steps
+        self._notice, self._session, self._checked, self.steps = window.notice, session, session.setup.diversity, steps
         if session.source:
             steps.first.set_frame(session.source.read([index])[0], session.source.name)
         self.buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
@@ -140,4 +141,5 @@ class SignDialog(QDialog):
         session.set_setup(replace(session.setup, diversity=replace(diversity, sign_verified=True)))
         if session.source:
             session.solve()
+        self._notice.say("The sign is verified. Move the camera back, and save the bench to keep it.", "good")
         self.accept()

@@ -1,7 +1,5 @@
 """Step size, data misfit and, for a simulation, the error, by iteration."""
 
-from time import monotonic
-
 import numpy as np
 
 from srop_core.arrays import Array
@@ -10,7 +8,6 @@ from srop_gui.views.view import View, new_grid
 from srop_gui.widgets.plot_view import Curve, PlotView
 
 MOST_POINTS = 500
-REDRAW_EVERY_S = 0.15  # while solving: plots cost more to draw than images
 
 
 class ConvergenceView(View):
@@ -25,7 +22,6 @@ class ConvergenceView(View):
             (self.error, "The RMS difference from the simulated phase."),
         ):
             plot.setToolTip(f"<p>{tip}</p>{plot.toolTip()}")
-        self._drawn_s = 0.0
         self._grid = new_grid(self)
         for place, plot in enumerate((self.step, self.misfit, self.error)):
             self._grid.addWidget(plot, 0, place)
@@ -33,9 +29,6 @@ class ConvergenceView(View):
 
     def refresh(self) -> None:
         session, news = self.session, self.session.news
-        if session.state == "running" and monotonic() - self._drawn_s < REDRAW_EVERY_S:
-            return
-        self._drawn_s = monotonic()
         runs = [session.run] if session.run and not news else []
         runs += reversed(session.earlier_runs())
         traces = [

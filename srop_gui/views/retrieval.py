@@ -39,6 +39,7 @@ class RetrievalView(View):
 
         images = QWidget()
         self._grid = new_grid(images)
+        self._grid.addWidget(self.phase, 0, 0)  # first, for the Tab key; `_arrange` gives it its room
         self._grid.addWidget(self.truth, 2, 0)
         self._grid.addWidget(self.error, 2, 1)
         for place, view in enumerate(self.frames.views):
@@ -54,6 +55,7 @@ class RetrievalView(View):
         self.splitter.setSizes([1000, 320])
         new_grid(self).addWidget(self.splitter)
         self._arrange(False)
+        session.phase_changed.connect(self._draw_phase)
 
     def _arrange(self, simulated: bool) -> None:
         if simulated != self._simulated:
@@ -68,26 +70,30 @@ class RetrievalView(View):
         self._limit_rad = limit and limit / self.session.display.per_rad(setup)
         self.refresh()
 
-    def refresh(self) -> None:
-        session, shown, truth_rad = self.session, self.session.shown, self.session.truth_rad
-        setup = shown.setup if shown else session.setup
-        limit = self._limit_rad and float(f"{self._limit_rad * session.display.per_rad(setup):.4g}")
-        self.limit.set_value(limit)
-        self._arrange(truth_rad is not None or (not shown and setup.simulation is not None))
+    def _draw_phase(self) -> None:
+        session, shown = self.session, self.session.shown
+        if not self.isVisible():
+            return
+        limit = self._limit_rad and float(f"{self._limit_rad * session.display.per_rad((shown or session).setup):.4g}")
         wrapped = session.display.wrap or bool(shown and shown.wrapped)
+        self.limit.set_value(limit)
+        self.limit.setEnabled(not wrapped)
         self.wrap.set_value(wrapped)
         self.wrap.setEnabled(not (shown and shown.wrapped))
-        self.limit.setEnabled(not wrapped)
-        self.frames.draw()
-
         self.phase.set_title(_title(shown))
-        scale = None
         if shown:
             fixed = Scale(-limit, limit, "diverging") if limit and not wrapped else None
-            self.draw_map(self.phase, shown.phase_rad, setup, wrapped, fixed)
-            scale = self.phase.scale
+            self.draw_map(self.phase, shown.phase_rad, shown.setup, wrapped, fixed)
         else:
             self.phase.clear(self.next_step())
+
+    def refresh(self) -> None:
+        session, shown, truth_rad = self.session, self.session.shown, self.session.truth_rad
+        setup = (shown or session).setup
+        self._arrange(truth_rad is not None or (not shown and setup.simulation is not None))
+        self._draw_phase()
+        self.frames.draw()
+        wrapped, scale = self.wrap.isChecked(), self.phase.scale if shown else None
         if truth_rad is None:
             self.truth.clear("Simulating…")
         else:

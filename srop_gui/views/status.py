@@ -24,6 +24,7 @@ class StatusBar(QStatusBar):
         self.setSizeGripEnabled(False)
         session.state_changed.connect(self._follow_state)
         session.shown_changed.connect(self._follow_progress)
+        session.phase_changed.connect(self._follow_progress)
         session.runs_changed.connect(lambda: None if session.run else self._follow_state())
 
     def tell(self, text: str) -> None:

@@ -42,6 +42,7 @@ class VerdictView(View):
         self.details = QTextBrowser()
         self.details.setToolTip("<p>Why the verdict is what it is, the cures, and what the method fitted.</p>")
         self.details.setFrameShape(QFrame.Shape.NoFrame)
+        self.details.setAccessibleName("The verdict's reasons")
         self.details.setOpenLinks(False)
         self.details.setMinimumHeight(50)
         self.details.anchorClicked.connect(self._follow)

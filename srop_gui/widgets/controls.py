@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from PyQt6.QtCore import QSize, Qt, pyqtSignal
+from PyQt6.QtCore import QPoint, QSize, Qt, pyqtSignal
 from PyQt6.QtGui import QResizeEvent, QWheelEvent
 from PyQt6.QtWidgets import (
     QCheckBox,
@@ -46,9 +46,10 @@ def row(*widgets: QWidget | None) -> QWidget:
 
 
 def size_to_fit(dialog: QWidget, width: int, height: int) -> None:
-    """That size, or less if the screen has no room for it and its title bar."""
+    """Centre it at that size, or less if the screen has no room for it and its title bar."""
     if screen := dialog.screen():
         dialog.resize(QSize(width, height).boundedTo(screen.availableSize() - QSize(30, 70)))
+        dialog.move(screen.availableGeometry().center() - dialog.rect().center() - QPoint(0, 15))
 
 
 class Choice(QComboBox):
@@ -59,6 +60,7 @@ class Choice(QComboBox):
     def __init__(self, options: Mapping[Any, str], tip: str = "") -> None:
         super().__init__()
         self.set_options(options)
+        self.setAccessibleName(tip.partition(":")[0].partition(".")[0])
         self.setToolTip(f"<p>{tip}</p>")
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.activated.connect(lambda: self.changed.emit(self.currentData()))

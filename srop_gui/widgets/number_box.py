@@ -63,6 +63,11 @@ class ValueBox(QLineEdit):
             self.changed.emit(self._value)
         return True
 
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        """Enter on refused text must not go on to press a dialog's default button."""
+        if not (event and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter)) or self.commit():
+            super().keyPressEvent(event)
+
     def _refuse(self, sentence: str) -> None:
         if self.receivers(self.refused):
             self.refused.emit(sentence)

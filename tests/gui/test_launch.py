@@ -148,8 +148,8 @@ def test_tab_reaches_every_control(user):
     user.measure()
     unfold_all(user)
     window, reached = user.window, set()
-    while (focus := QApplication.focusWidget()) not in reached:
-        reached.add(focus)
+    for _ in range(120):
+        reached.add(focus := QApplication.focusWidget())
         user.qtbot.keyClick(focus, Qt.Key.Key_Tab)
     wanted = {w for w in window.centralWidget().findChildren((*CONTROLS, Pane)) if w.isVisible() and w.isEnabled()}
     wanted -= set(window.tools.buttons.values())  # these have keys
