@@ -115,6 +115,13 @@ def test_info(srop):
     assert "2 of 2 × 2 pixels" in srop("info part*.tif")
 
 
+def test_info_samples_a_long_series(srop, monkeypatch):
+    monkeypatch.setattr("srop_core.cli.info.MAX_READ_PX", 1000)
+    np.save("series.npy", np.arange(9)[:, None, None] * np.ones((20, 20)))
+    info = srop("info series.npy --json")
+    assert (info["shape"][0], info["max"]) == (9, 5) and "one frame in 5" in info["warnings"][0]
+
+
 def test_the_seed_decides_a_simulation(srop):
     for name, seed in ("a", 1), ("b", 1), ("c", 2):
         srop(f"simulate --setup s.toml --sample pits --seed {seed} --out {name}.tif")

@@ -16,7 +16,7 @@ from srop_core.io.atomic import atomic_path, check_writable
 from srop_core.io.text import write_table
 from srop_core.optics.geometry import Geometry
 
-_SUMMARY_EVERY_S = 60
+_SUMMARY_EVERY_S = 10
 
 
 @dataclass
@@ -92,7 +92,7 @@ class _Run:
     def solve(
         self, pool: Workers, report: Callable[[Progress, Outcome | None], object], cancelled: Callable[[], bool]
     ) -> None:
-        summarised_s = monotonic()
+        summary_due_s = monotonic() + _SUMMARY_EVERY_S
         while (self._queues or pool.busy) and not cancelled():
             while self._queues and pool.have_room:
                 if task := next(self._queues[0], None):
@@ -103,10 +103,10 @@ class _Run:
             for outcome in pool.outcomes(timeout_s=0.1) if pool.busy else ():
                 self._record(outcome)
                 report(self.progress, outcome)
-            if monotonic() > summarised_s + _SUMMARY_EVERY_S:
+            if (start_s := monotonic()) > summary_due_s:
                 with suppress(InputError):  # on Windows, while a spreadsheet has it open
                     self.write_summary()
-                summarised_s = monotonic()
+                summary_due_s = monotonic() + _SUMMARY_EVERY_S + 50 * (monotonic() - start_s)  # a long one, less often
 
     def write_summary(self) -> None:
         columns = self._job.columns

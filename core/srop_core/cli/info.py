@@ -12,9 +12,11 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.cli import common
 from srop_core.io.images import Choice, open_frames
-from srop_core.io.readers.cube import size_text
+from srop_core.io.readers.cube import MAX_READ_PX, size_text
 from srop_core.io.session import is_session, load_session
 from srop_core.io.text import one_line, strict_json
+
+_MOST_FRAMES = 10_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,10 +34,13 @@ def run(args: argparse.Namespace) -> int:
 
 def _image(files: list[Path], choice: Choice) -> dict[str, Any]:
     with open_frames(files, choice) as stack:
+        every = math.ceil(len(stack) / min(max(1, MAX_READ_PX // math.prod(stack.shape[1:])), _MOST_FRAMES))
+        if every > 1:
+            stack.warnings.append(f"The stack is large: the range of values is that of one frame in {every}.")
         return {
             "files": [str(path) for path in stack.paths],
             "shape": stack.shape,
-            **_range(stack.read([index]) for index in range(len(stack))),
+            **_range(stack.read([index]) for index in range(0, len(stack), every)),
             "metadata": stack.metadata,
             "suggestions": [asdict(suggestion) for suggestion in stack.suggestions],
             "warnings": stack.warnings,
@@ -46,8 +51,13 @@ def _session(path: Path) -> dict[str, Any]:
     session = load_session(path)
     frames = np.empty((0, 0, 0)) if session.frames is None else session.frames.reshape(-1, *session.frames.shape[-2:])
     results = [f"{result.method}: {result.verdict}, {result.rms_rad:.3f} rad RMS" for result in session.results]
-    metadata = {"format": "SROP session", "source": session.source, "note": session.note, "results": results}
-    metadata["setup"] = session.setup.to_dict()  # type: ignore[assignment]
+    metadata = {
+        "format": "SROP session",
+        "source": session.source,
+        "note": session.note,
+        "results": results,
+        "setup": session.setup.to_dict(),
+    }
     return {"shape": frames.shape, **_range(frames), "metadata": metadata, "suggestions": [], "warnings": []}
 
 

@@ -64,8 +64,12 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(strict_json(result.to_dict()))
     else:
-        print(result_text(result, options.ordering), *(f"Wrote {path}" for path in args.out), sep="\n")
+        print(result_text(result, options.ordering), *map(_wrote, args.out), sep="\n")
     return 0
+
+
+def _wrote(path: str) -> str:
+    return f"Wrote {path}: {'session' if _names_session(path) else FORMATS[format_of(path)].name}"
 
 
 def _names_session(path: str) -> bool:
