@@ -30,6 +30,7 @@ class Board(QWidget):
         self.trend_view = PlotView("Trend", "The read-outs are plotted here against time.")
         self.frame_view, self.map_view = ImageView("Frame", "No frame yet."), ImageView("Wavefront", "No map yet.")
         self.trend_view.plot.legend.setOffset((2, 1))  # clear of the newest points
+        self.trend_view.plot.legend.setColumnCount(2)
         self.plotted, self.span = QComboBox(), QComboBox()
         self.plotted.addItems(["Terms", "Strehl"])
         self.plotted.setToolTip("<p>Plot the chosen read-outs, or the Strehl ratio. Typical: Terms.</p>")
@@ -105,7 +106,7 @@ class Board(QWidget):
         times_s, figures = self._trend.since(now_s - span_s, 200)
         names = [name for name in dict.fromkeys(self._choices.readouts) if name != "strehl"]
         quantities = [QUANTITIES[name] for name in (["strehl"] if self.plotted.currentIndex() or not names else names)]
-        self.trend_view.show_curves([(q.label, times_s - now_s, q.of(figures) * units.scale(q)) for q in quantities])
+        self.trend_view.show_curves([(q.short, times_s - now_s, q.of(figures) * units.scale(q)) for q in quantities])
         self.trend_view.plot.setXRange(-span_s, 0, padding=0.02)
         self.trend_view.set_title(f"Trend, {units.of(quantities[0])}".rstrip(", "))
 

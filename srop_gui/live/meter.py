@@ -70,7 +70,7 @@ class Meter(_Line):
         label, advice = "Peak –", "The exposure shows here once frames arrive."
         if exposure:
             share = min(max(exposure.peak_fraction, 0), 1)
-            colour = colours.bad if exposure.saturated_px else colours.doubtful if share < 0.2 else colours.good
+            colour = colours.bad if exposure.saturated_px else colours.doubtful if share < 0.3 else colours.good
             painter.fillRect(bar.adjusted(0, 0, (share - 1) * bar.width(), 0), QColor(colour))
             label, advice = "Saturated" if exposure.saturated_px else f"Peak {100 * share:.0f} %", exposure.advice
         painter.setPen(QPen(QColor(colours.muted), 1))

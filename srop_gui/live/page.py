@@ -65,6 +65,10 @@ class Page(QWidget):
         for number, slider in enumerate(self.knobs.sliders.values(), 1):
             _bind(str(number), self.knobs, partial(slider.setFocus, Qt.FocusReason.TabFocusReason))
 
+    def heightForWidth(self, width: int) -> int:
+        """Wrapped hints would otherwise make the scroller give the plots their preferred size, not their least."""
+        return self.minimumSizeHint().height()
+
     def show_panels(self, source: str) -> None:
         self.knobs.setVisible(source == "simulator")
         self._side.setVisible(source != "folder")

@@ -87,7 +87,7 @@ class Readout(QWidget):
 
     def show_reading(self, reading: Reading | None, best: Reading | None, stale: bool) -> None:
         quantity, units = QUANTITIES[self.name], self._units
-        face = Face(f"{quantity.label}, {units.name}" if quantity.unit else quantity.label)
+        face = Face(f"{quantity.short}, {units.name}" if quantity.unit else quantity.label)
         if best:
             face = face._replace(best=f"best {units.written(float(quantity.of(best.figures)), quantity)}")
         if reading and reading.result.verdict == "bad":

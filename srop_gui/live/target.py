@@ -25,7 +25,7 @@ class Target(Painted):
         self.name, self._quantity, self._axes = name, QUANTITIES[name], axes
         self.point_rad: Array | None = None
         self.trail_rad: Array = np.zeros((0, 2))
-        self.limit_rad = 1.0
+        self.limit_rad, self._scaled_for = 1.0, Units()
         self._best_rad: Array | None = None
         self._tolerance_rad, self._units, self._stale = self._quantity.tolerance, Units(), False
         self.setAccessibleName(f"{self._quantity.label} target")
@@ -53,7 +53,8 @@ class Target(Painted):
             # The scale holds the whole trail, so it never closes in while the dot is moving inwards.
             reach_rad = np.linalg.norm(self.trail_rad, axis=1).max(initial=math.hypot(*self.point_rad))
             needed = max(1.05 * float(reach_rad), 2 * tolerance_rad, 0.02)
-            if not self.limit_rad / 3.5 < needed <= self.limit_rad:
+            if units != self._scaled_for or not self.limit_rad / 3.5 < needed <= self.limit_rad:
+                self._scaled_for = units
                 decade = 10 ** math.floor(math.log10(shown := needed * units.scale()))
                 self.limit_rad = next(n * decade for n in (1, 2, 5, 10) if n * decade >= shown) / units.scale()
         self.update()

@@ -240,6 +240,8 @@ class LiveLoop:
             return None
         average, self._average = self._average, Average()
         self.shot = shot = Shot(average.mean_adu(), meter, *self._applied)
+        if self.status.state == "waiting" and self.reading is None:
+            self.status = Status("waiting", "Solving the first frame, which takes longer.")
         result = self._tracker.update(shot.counts_adu, self._interrupted)
         if self._interrupted():
             return None

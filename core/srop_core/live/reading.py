@@ -30,6 +30,10 @@ class Quantity:
     tolerance: float
     unit: str = "rad"
 
+    @property
+    def short(self) -> str:
+        return self.label.split()[0]
+
     def of(self, figures: Array) -> Array:
         """Its value in one row of figures, or in each of many."""
         picked = figures[..., self.columns]

@@ -86,7 +86,7 @@ class PracticeBench(Source):
         imager = Imager(bench, replace(_CAMERA, frame_px=(side, side)), factor, np.complex64)
         self._terms = zernike.basis(_LAST_NOLL, imager.grid)
         peak = imager.light(self._terms[0]).max()
-        self._photons_per_ms = 0.35 * 4095 * _CAMERA.gain_e_per_adu / float(peak) / USUAL_EXPOSURE_MS
+        self._photons_per_ms = 0.42 * 4095 * _CAMERA.gain_e_per_adu / float(peak) / USUAL_EXPOSURE_MS
         self._imager = imager
         self.adjust(Controls())
 
