@@ -3,6 +3,7 @@ from collections import deque
 
 import numpy as np
 import pytest
+import tifffile
 
 from srop_core.errors import InputError
 from srop_core.live import loop as module
@@ -13,6 +14,7 @@ from srop_core.live.reading import QUANTITIES
 from srop_core.live.trend import Trend
 from srop_core.settings import METHODS, Calibration, Setup
 from srop_core.simulation.frames import simulate
+from srop_core.sources.basler import EMULATOR, BaslerCamera
 from srop_core.sources.bench import PracticeBench
 from srop_core.sources.contract import Controls, FailedFrame, Frame, Region, Source
 
@@ -120,6 +122,31 @@ def test_every_fault_is_told_and_tracking_resumes():
         assert loop.status.state == "tracking"
     assert loop.told == ["Lost one."]
     assert source.events == ["open", Controls(3), "close", "open", Controls(3)]
+
+
+def test_an_emulated_basler_camera_is_tracked_across_an_unplugging(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYLON_CAMEMU", "1")
+    pytest.importorskip("pypylon.pylon")
+    tifffile.imwrite(tmp_path / "psf.tif", frame(zernike_rad={7: -0.3}, bit_depth=12, photons=5e5) << 4)
+
+    class Replaying(BaslerCamera):
+        def open(self):
+            super().open()
+            self.camera.StopGrabbing()
+            self.camera.TestImageSelector.Value, self.camera.ImageFileMode.Value = "Off", "On"
+            self.camera.ImageFilename.Value = str(tmp_path / "psf.tif")
+
+    monkeypatch.setattr(module, "READ_S", 1)
+    loop = LiveLoop(Replaying(EMULATOR), SETUP)
+    loop.open(Controls(region=Region(0, 0, 160, 160)))
+    try:
+        assert terms(solved(loop))[7] == pytest.approx(-0.3, abs=0.02)
+        loop.source.camera.FirePnPCallback.Execute()
+        assert any(not loop.step() and loop.status.state == "lost" for _ in range(100))
+        assert terms(solved(loop))[7] == pytest.approx(-0.3, abs=0.02)
+        assert loop.shot.counts_adu.shape == (160, 160)
+    finally:
+        loop.close()
 
 
 def test_a_solver_that_crashes_does_not_end_the_loop(monkeypatch, caplog):

@@ -154,6 +154,7 @@ def test_the_newest_whole_file_wins_and_the_rest_are_counted(tmp_path):
     for number in range(12):
         write_old(tmp_path / f"frame {number}.tif", number, 20 - number)
     (tmp_path / "frame 12.tif").write_bytes(encoded(12)[:500])
+    (tmp_path / "frame 11.txt").write_text("1 2 3\n4 5 6\n")
     assert gives(source, 11).skipped == 11
     assert source.read(NEVER_S) is None
 

@@ -108,7 +108,7 @@ def extra(module: str, package: str, name: str) -> Any:
         ) from None
 
 
-def first_line(error: Exception) -> str:
+def first_line(error: BaseException) -> str:
     """A driver's message, fit for the middle of a sentence."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
     return lines[0].split(" : ")[0][:200].rstrip(". ")

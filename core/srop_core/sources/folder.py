@@ -14,7 +14,7 @@ from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.images import ENDINGS, Choice, open_frames
 from srop_core.sources.changes import Changes, Stamp
-from srop_core.sources.contract import FailedFrame, Frame, Source
+from srop_core.sources.contract import LEAST_REGION_PX, FailedFrame, Frame, Source
 from srop_core.sources.unfinished import PATIENCE_S, Doubts, is_text
 
 POLL_S = 0.008  # a file must also stay unchanged for this long
@@ -148,4 +148,6 @@ class WatchedFolder(Source):
 
     def _last_frame(self, path: Path) -> Array:
         with open_frames(path, self._choice) as stack:
+            if min(stack.shape[1:]) < LEAST_REGION_PX:  # such as a note of the exposure, saved beside each frame
+                raise InputError(f"{path} is too small to be a frame: leave it out with a pattern such as *.tif.")
             return stack.read([len(stack) - 1])[0]

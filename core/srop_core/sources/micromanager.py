@@ -32,6 +32,7 @@ class MicroManagerCamera(Source):
                 f"{self._path} cannot be read ({error.strerror}): give Micro-Manager's .cfg file."
             ) from None
         os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")  # or it makes Qt objects on this thread
+        os.environ.setdefault("PYMM_LOG_LEVEL", "CRITICAL")  # its faults reach the user as one sentence
         module = "pymmcore_plus.experimental.unicore" if in_python else "pymmcore_plus"
         library = extra(module, "pymmcore-plus", "micromanager")
         with self._driver("cannot be opened", "close Micro-Manager, and install its adapters with mmcore install"):
@@ -100,7 +101,7 @@ class MicroManagerCamera(Source):
         except InputError:
             raise
         except Exception as error:  # device adapters share no class of error
-            raise InputError(f"{self.name} {fault} ({first_line(error)}): {cure}.") from None
+            raise InputError(f"{self.name} {fault} ({first_line(error.__cause__ or error)}): {cure}.") from None
 
 
 def _number(value: Any) -> float | None:
