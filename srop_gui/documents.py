@@ -24,7 +24,7 @@ from srop_gui.files.open_dialog import IMAGE_FILTER, open_with_choices
 from srop_gui.files.paths import ask_save_path
 from srop_gui.files.recovery import Recovery
 from srop_gui.records import Source
-from srop_gui.setups import Example, bench_path, own_folder
+from srop_gui.setups import Example, bench_path, named_only, own_folder
 from srop_gui.widgets.messages import ask, busy
 
 if TYPE_CHECKING:
@@ -187,6 +187,7 @@ class Documents:
     def save_session(self) -> None:
         name = self._stem() + SESSION_ENDING
         if path := ask_save_path(self._window, "Save the session", name, SESSION_FILTER, SESSION_ENDING):
+            self._window.page_bar.setCurrentIndex(0)  # what is saved is the Measure page's
             with busy():
                 save_session(file := archive.stored(self._session, self._window.screen_state(), self.note), path)
             self._saved += file.results
@@ -217,8 +218,8 @@ class Documents:
         from srop_gui.files.batch_dialog import BatchDialog
 
         session = self._session
-        setup = session.own_setup if session.loan else session.frames_setup() if session.source else session.setup
-        calibration = load_calibration(setup, (session.setup, session.calibration))
+        setup = session.own_setup
+        calibration = load_calibration(setup, named_only(session.setup, session.calibration))
         dialog = BatchDialog(replace(setup, simulation=None), calibration, self._window)
         dialog.exec()
         dialog.deleteLater()

@@ -35,6 +35,7 @@ class Session(State):
 
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
+        self._suspended: tuple[Setup, Calibration] | None = None
         self._worker = Worker()
         self._timer = QTimer(self)
         self._all_drawn_s = -math.inf
@@ -77,10 +78,12 @@ class Session(State):
         before, self.setup = self.setup, setup
         new_reference = calibration.reference_rad is not self.calibration.reference_rad
         self.calibration, self._spots = calibration, (None, [])
-        if self.run and (new_reference or setup.analysis != before.analysis):
+        if self.run and not self._suspended and (new_reference or setup.analysis != before.analysis):
             self._readjust(self.run)
         if not same_problem(setup, before):
             self._interrupt()
+            if self._suspended:  # the frames are the loan's, and this change is not
+                return self._announce()
             if not self.source and not (self.simulated and same_problem(replace(setup, solver=before.solver), before)):
                 self._new_frames()
             if self.solve_on_change and self.source_name:
@@ -90,18 +93,29 @@ class Session(State):
 
     def load_setup(self, setup: Setup, calibration: Calibration) -> None:
         """A whole other setup, which is the user's own."""
-        self.loan = None
+        self.loan = self._suspended = None
         self.set_setup(setup, calibration)
         self.source_changed.emit()
 
-    def end_loan(self) -> None:
-        """Go back to the user's own setup. The run on show stays."""
+    def suspend_loan(self) -> None:
+        """Go back to the user's own setup, until `resume_loan`. The frames and the run on show stay."""
         if self.loan:
-            run, setup = self.run, self.own_setup
-            calibration = load_calibration(setup, named_only(self.setup, self.calibration))
-            self.run = None  # or it would lose its own reference
-            self.load_setup(setup, calibration)
-            self.show_run(run)
+            calibration = load_calibration(self.own_setup, named_only(self.setup, self.calibration))
+            self._suspended = self.setup, self.calibration
+            self._swap(self.own_setup, calibration, None)
+
+    def resume_loan(self) -> None:
+        if self._suspended:
+            (setup, calibration), self._suspended, self.before_loan = self._suspended, None, self.setup
+            self._swap(setup, calibration, setup)
+
+    def _swap(self, setup: Setup, calibration: Calibration, loan: Setup | None) -> None:
+        self._interrupt()
+        self.setup, self.calibration, self.loan = setup, calibration, loan
+        if not (self.source or self.simulated):
+            self._new_frames()
+        self.frame_index = min(self.frame_index, self.frame_count - 1)
+        self._announce()
 
     def _readjust(self, run: Run) -> None:
         analysis = self.setup.analysis
@@ -139,7 +153,7 @@ class Session(State):
         if self.source:
             self.source.close()
         self.source, self.setup, self.calibration, self.loan = source, setup, calibration, loan
-        self.picked, self.frame_index = None, 0
+        self.picked, self.frame_index, self._suspended = None, 0, None
         self.series += 1
         self._new_frames()
 

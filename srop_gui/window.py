@@ -85,6 +85,7 @@ class MainWindow(QMainWindow):
         self._autosave.timeout.connect(lambda: memory.remember(self))
         session.runs_changed.connect(self._autosave.start)
         session.failed.connect(self._refused)
+        session.setup_changed.connect(self.problem.clear)
         session.setup_changed.connect(self._follow_setup)
         session.state_changed.connect(lambda: None if session.state == "idle" else self.problem.clear())
         self._follow_setup()
@@ -161,7 +162,6 @@ class MainWindow(QMainWindow):
         return view
 
     def _follow_setup(self) -> None:
-        self.problem.clear()
         name = self.session.source_name
         self.setWindowTitle(f"{name} – SROP" if name else "SROP")
         page = self.pages.currentWidget()
@@ -170,12 +170,12 @@ class MainWindow(QMainWindow):
             view.set_setup(self.session.setup, self.session.calibration)
 
     def _turn_to(self, index: int) -> None:
-        self.notice.clear()
+        self.clear_notices()
         self.pages.setCurrentIndex(index)
         self.tools.setVisible(index == 0)
+        live = self.pages.currentWidget() is self.live  # an example's ideal camera is not the one on the bench
+        self.perform(self.session.suspend_loan if live else self.session.resume_loan)
         self._follow_setup()
-        if self.pages.currentWidget() is self.live:
-            self.perform(self.session.end_loan)  # an example's ideal camera is not the one on the bench
 
     def _inspect(self, frame: Array, setup: Setup, calibration: Calibration) -> None:
         self.session.open(Source(frame[None], "live frame"), setup, calibration, loan=True)
@@ -258,6 +258,7 @@ class MainWindow(QMainWindow):
     def closeEvent(self, event: QCloseEvent | None) -> None:
         if self.session.closed:
             return
+        self.session.resume_loan()
         try:
             unsaved = self.documents.put_by()
         except Exception as error:

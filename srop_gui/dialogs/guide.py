@@ -27,7 +27,7 @@ class _Page(QWizardPage):
     def __init__(self, guide: "Guide", title: str, text: str) -> None:
         super().__init__()
         self.guide, self.remark = guide, Banner(closable=False)
-        self._refused = False
+        self._refusal = ""
         self.setTitle(title)
         self.column = QVBoxLayout(self)
         self.column.addWidget(plain_label(text, wrap=True))
@@ -35,8 +35,9 @@ class _Page(QWizardPage):
     def validatePage(self) -> bool:
         for box in self.findChildren(NumberBox):
             box.commit()
-        if self._refused:  # the click on Next put an old value back: let the user see that first
-            self._refused = False
+        if self._refusal:  # the click on Next put an old value back: let the user see that first
+            self.remark.say(self._refusal, "bad")
+            self._refusal = ""
             return False
         try:
             return self.finish()
@@ -52,10 +53,10 @@ class _Page(QWizardPage):
         for box in boxes:
             box.setMaximumWidth(120)
             box.refused.connect(self._refuse)
-            box.textEdited.connect(lambda: setattr(self, "_refused", False))
+            box.textEdited.connect(lambda: setattr(self, "_refusal", ""))
 
     def _refuse(self, sentence: str) -> None:
-        self._refused = True
+        self._refusal = sentence
         self.remark.say(sentence, "bad")
 
 

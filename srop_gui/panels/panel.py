@@ -30,6 +30,7 @@ class Panel(Section):
         self.session, self.table = session, table
         self.editors: dict[str, Any] = {}
         self._conditions: list[tuple[list[QWidget], When]] = []
+        self._defaults: dict[str, object] = {}
         self.more: Section | None = None
         session.setup_changed.connect(self.refresh)
 
@@ -43,6 +44,7 @@ class Panel(Section):
             editor.setPlaceholderText(empty)
             self.report_refusals(editor)
         section = self.more or self
+        self._defaults[key] = default
         if spec.kind == "flag":
             widgets = section.add_wide(editor)
         else:
@@ -70,6 +72,9 @@ class Panel(Section):
         if table := getattr(setup, self.table):
             for key, editor in self.editors.items():
                 editor.set_value(getattr(table, key))
+            changed = [self.editors[key] for key, value in self._defaults.items() if getattr(table, key) != value]
+            for section in filter(None, (self, self.more)):
+                section.count_in_use(sum(map(section.isAncestorOf, changed)))
             for widgets, when in self._conditions:
                 for widget in widgets:
                     widget.setVisible(bool(when(setup)))

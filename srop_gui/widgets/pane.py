@@ -1,7 +1,7 @@
 """The frame round every image and plot."""
 
-from PyQt6.QtCore import QRectF, QSize, Qt
-from PyQt6.QtGui import QColor, QContextMenuEvent, QPainter, QPaintEvent
+from PyQt6.QtCore import QRect, QRectF, QSize, Qt
+from PyQt6.QtGui import QColor, QContextMenuEvent, QPainter, QPaintEvent, QPixmap
 from PyQt6.QtWidgets import QHBoxLayout, QLabel, QMenu, QSizePolicy, QVBoxLayout, QWidget
 
 from srop_gui import theme
@@ -30,7 +30,7 @@ class Pane(QWidget):
         super().__init__(parent)
         self.title, self.hint = _Title(), plain_label(role="muted", wrap=True)
         self.hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self.body = QWidget()
+        self.body, self._posing = QWidget(), False
         self.header = QHBoxLayout()
         self.header.setSpacing(6)
         self.header.addWidget(self.title, 1)
@@ -67,6 +67,14 @@ class Pane(QWidget):
 
         copy_view(self)
 
+    def grab(self, *area: QRect) -> QPixmap:
+        """The picture, without the ring that marks the focus."""
+        self._posing = True
+        try:
+            return super().grab(*area)
+        finally:
+            self._posing = False
+
     def contextMenuEvent(self, event: QContextMenuEvent | None) -> None:
         if event:
             menu = QMenu(self)
@@ -80,7 +88,7 @@ class Pane(QWidget):
         with QPainter(self) as painter:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.setBrush(QColor(colours.plot))
-            painter.setPen(QColor(colours.accent if self.hasFocus() else colours.plot))
+            painter.setPen(QColor(colours.accent if self.hasFocus() and not self._posing else colours.plot))
             painter.drawRoundedRect(QRectF(self.rect()).adjusted(0.5, 0.5, -0.5, -0.5), 4, 4)
 
     def minimumSizeHint(self) -> QSize:

@@ -13,7 +13,7 @@ class Section(QWidget):
 
     def __init__(self, title: str, tooltip: str, unfolded: bool = True, role: str = "heading") -> None:
         super().__init__()
-        self.name = title
+        self.name, self._in_use = title, 0
         self.toggle = QToolButton()
         self.toggle.setProperty("role", role)
         self.toggle.setToolTip(tooltip)
@@ -34,13 +34,18 @@ class Section(QWidget):
         column.setSpacing(1)
         column.addWidget(self.toggle)
         column.addWidget(self._body)
-        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
         self.unfold(unfolded)
 
     def unfold(self, unfolded: bool = True) -> None:
         self.unfolded = unfolded
         self._body.setVisible(unfolded)
-        self.toggle.setText(f"{'▾' if unfolded else '▸'} {self.name}")
+        hidden = f" ({self._in_use} set)" if self._in_use and not unfolded else ""
+        self.toggle.setText(f"{'▾' if unfolded else '▸'} {self.name}{hidden}")
+
+    def count_in_use(self, count: int) -> None:
+        """While folded, say how many settings are in use, so that none acts unseen."""
+        self._in_use = count
+        self.unfold(self.unfolded)
 
     def add_row(self, label: str | QWidget, control: QWidget, unit: str | None = None) -> list[QWidget]:
         """Returns the row's widgets. Without a unit, the control takes the unit's room.

@@ -59,6 +59,8 @@ def test_a_dark_frame_is_taken_or_refused(user):
     without = user.session.result
     user.will_pick(user.saved(glow, "dark.tif"))
     user.click(camera.editors["dark_file"].choose)
+    user.click(camera.toggle)
+    assert "1 set" in camera.toggle.text()
     assert np.std(user.run().measured_adu[0, :8]) < np.std(without.measured_adu[0, :8]) / 5
 
 
@@ -112,3 +114,6 @@ def test_a_frozen_live_frame_is_inspected_without_changing_the_bench(user):
     assert user.result().method == "auto" and user.window.measure.isVisible()
     user.press("Ctrl+2")
     assert user.session.setup == BENCH and user.session.result.method == "auto"
+    user.type(user.window.column.aperture.editors["diameter_mm"], "12")
+    user.press("Ctrl+1")
+    assert not user.session.is_stale() and user.session.own_setup == BENCH.changed(pupil={"diameter_mm": 12})
