@@ -8,15 +8,16 @@ from srop_core.solvers.projection.cycle import Cycle
 from srop_core.solvers.projection.planes import Planes
 
 RMS_STEP_RAD = 1e-5
-STACK_RMS_STEP_RAD = 2e-3  # a stack converges fast, so a short step means that little is left
+STACK_RMS_STEP_RAD = 5e-3  # a stack converges fast, so a short step means that little is left
+STACK_MOMENTUM = 0.6  # halves the iterations; one frame runs as in the paper
 DARK_SHARE = 0.05
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
     setup = problem.bench.setup
     planes = Planes(problem, cut_noise=True, dark_beyond=_ends_in_the_dark(problem))
-    cycle = Cycle(problem, planes, None, setup.solver.free_amplitude)
     stack = planes.frames > 1
+    cycle = Cycle(problem, planes, None, setup.solver.free_amplitude, STACK_MOMENTUM * stack)
     yield from cycle.snapshots(problem, "Gerchberg-Saxton", STACK_RMS_STEP_RAD if stack else RMS_STEP_RAD)
 
 

@@ -17,7 +17,7 @@ from srop_core.studies.study import Findings, Options, Panel, Row, Study, Task, 
 PUPIL_PIXELS, COUNT, ITERATIONS = 3168, 319, 1200
 PHOTONS = 1e7  # the paper states none
 SOLVED_RAD = 0.05
-METHODS = ("srop", "gs", "sparse")
+METHODS = ("srop", "sparse", "gs")
 NOISES = {"none": "without noise", "poisson": "with Poisson noise"}
 SHOWN_ITERATIONS = frozenset(np.geomspace(1, ITERATIONS, 90).round().astype(int).tolist())
 LEAST_SHOWN_RAD = 1e-8  # a log axis has no place for an exact zero

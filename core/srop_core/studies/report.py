@@ -35,7 +35,7 @@ def _picture(study: Study, rows: Sequence[Row], complete: bool) -> bytes:
     panels = study.panels(rows)
     figure = Figure((9, 1 + 1.4 * len(panels)), layout="constrained")
     figure.suptitle(STUDIES[study.name] + ("" if complete else " (stopped early)"))
-    figure.supxlabel(textwrap.fill(study.conditions, 140), fontsize=8)
+    figure.supxlabel(textwrap.fill(study.conditions, 150), fontsize=8)
     for axes, panel in zip(figure.subplots(len(panels) // 2, 2, squeeze=False).flat, panels, strict=True):
         for (name, x, y), (colour, dash, marker) in zip(panel.curves, _STYLES, strict=False):
             line = "none" if panel.points else dash

@@ -18,10 +18,19 @@ ITERATION_LIMIT = 1200  # the paper's
 
 
 class Cycle:
-    """The iterate. A `sparsity` of None leaves step (vi) out."""
+    """The iterate. A `sparsity` of None leaves step (vi) out. `momentum` carries on that share of the last move."""
 
-    def __init__(self, problem: Problem, planes: Planes, sparsity: int | None, free_amplitude: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        planes: Planes,
+        sparsity: int | None,
+        free_amplitude: bool = False,
+        momentum: float = 0.0,
+    ) -> None:
         self.planes, self.sparsity, self.free_amplitude = planes, sparsity, free_amplitude
+        self._momentum = momentum
+        self._last: Array | None = None
         self.phasor = first_phasor(problem, planes)
         self._amplitude = planes.amplitude.astype(np.complex64)  # products of one type are twice as fast
 
@@ -33,6 +42,9 @@ class Cycle:
         misfit = planes.keep_correction(far)  # (iii), as Y − X
         y = planes.to_pupil(far)  # (iv), as y − x
         y += x
+        if self._momentum:
+            last, self._last = self._last, y
+            y = y.copy() if last is None else y + self._momentum * (y - last)
         y += TINY
         magnitude = np.abs(y)
         if self.free_amplitude:
