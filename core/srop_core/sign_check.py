@@ -41,7 +41,9 @@ def check_sign(
     if not 0.2 <= abs(expected_rad) <= 20:
         raise InputError(f"A step of {step:g} is too small or too large to judge: use about {suggested_step(setup):g}.")
     key, values = "defocus_um" if setup.diversity.defocus_um else "defocus_rad", setup.diversity.defocus
-    probe = setup.changed(diversity={key: values[:1]}, solver={"method": "zernike", "sparsity": None, "max_iterations": None})
+    probe = setup.changed(
+        diversity={key: values[:1]}, solver={"method": "zernike", "sparsity": None, "max_iterations": None}
+    )
     focus_rad = []
     for frame in first_frame, second_frame:
         retrieval = Retrieval(frame, probe, calibration)

@@ -63,7 +63,9 @@ def _described(patch: Mask, values: Array, height_rad: float | None, bench: Benc
     points, weights = np.stack([grid.axis[columns], -grid.axis[rows]]), values[patch] / values[patch].sum()
     centre = points @ weights
     spread = (points - centre[:, None]) * weights @ (points - centre[:, None]).T
-    size = min(4 * np.sqrt(np.linalg.eigvalsh(spread)[-1] + grid.pitch**2 / 12), np.hypot(*np.ptp(points, 1)) + grid.pitch)
+    size = min(
+        4 * np.sqrt(np.linalg.eigvalsh(spread)[-1] + grid.pitch**2 / 12), np.hypot(*np.ptp(points, 1)) + grid.pitch
+    )
     x_mm, y_mm = (centre * radius_mm).tolist()
     if height_rad is None:
         return Defect(x_mm, y_mm, "opaque", float(size * radius_mm), 0.0)

@@ -51,7 +51,9 @@ def summarise(
         rms_rad=0,
         pv_rad=0,
         strehl=0,
-        zernike=tuple(Term(noll, 0, 0, "", 0, 0, sigma) for noll, sigma in enumerate(sigmas, 1) if math.isfinite(sigma)),
+        zernike=tuple(
+            Term(noll, 0, 0, "", 0, 0, sigma) for noll, sigma in enumerate(sigmas, 1) if math.isfinite(sigma)
+        ),
         defects=list_defects(bench, solution),
         detection_limit_nm=None if limit_rad is None else limit_rad * bench.geometry.nm_per_rad,
         sparsity=solution.sparsity,

@@ -22,7 +22,9 @@ class Symptoms:
         squares = (self._signal[lit] - self._model[lit]) ** 2 / measurement.variance_adu2(self._model[lit])
         self.chi_squared = float(squares.mean(dtype=float)) if squares.size else 0.0
         # Far from the spot, an uneven background would count although it does the map no harm.
-        near = used & _disc(used.shape[1:], measurement.centroids_px.mean(0), 2 * measurement.spot_radius_px + 8 * sampling)
+        near = used & _disc(
+            used.shape[1:], measurement.centroids_px.mean(0), 2 * measurement.spot_radius_px + 8 * sampling
+        )
         self.unexplained = unexplained(self._signal, self._model, near, measurement.noise, unknowns)
         light = max(float(np.maximum(self._model, 0).sum(dtype=float)), 1e-30)
         self.light_e = light * measurement.gain_e_per_adu
@@ -32,7 +34,9 @@ class Symptoms:
         """Whether nothing stands out of the noise, even in sums over cells as wide as a small spot."""
         cell = max(2, min(round(3 * self._sampling), min(self._signal.shape[1:]) // 4))
         frames, rows, columns = self._signal.shape
-        cut = (self._signal * (self._used | self._measurement.saturated))[:, : rows // cell * cell, : columns // cell * cell]
+        cut = (self._signal * (self._used | self._measurement.saturated))[
+            :, : rows // cell * cell, : columns // cell * cell
+        ]
         sums = cut.reshape(frames, rows // cell, cell, -1).sum(2).reshape(frames, -1, cell).sum(2)
         return bool((sums.max(1) - np.median(sums, 1)).max() < 6 * cell * self._measurement.dark_noise_adu)
 
@@ -44,9 +48,8 @@ class Symptoms:
         for frame in signal:
             sides = frame[0], frame[-1], frame[:, 0], frame[:, -1]
             edge = max(float(np.convolve(side, np.ones(run) / run, "valid").max()) for side in sides)
-            edge -= 5 * self._measurement.dark_noise_adu / math.sqrt(run)
-            bright = np.maximum(frame, 0)
-            worst = max(worst, edge * float(bright.sum()) / max(float(np.vdot(bright, bright)), 1e-30))
+            edge -= 3 * self._measurement.dark_noise_adu
+            worst = max(worst, edge / max(float(frame[frame >= 0.2 * frame.max()].mean()), 1e-30) if edge > 0 else 0)
         return worst
 
     def black_share(self) -> float:
@@ -69,17 +72,16 @@ class Symptoms:
         spread = np.sqrt(np.bincount(rings.ravel(), np.minimum(cepstrum**2, 1).ravel()) / np.bincount(rings.ravel()))
         typical = np.maximum(median_filter(spread, 7, mode="nearest"), 1e-12)
         score = np.where(rings >= 3, cepstrum / typical[rings], 0)
-        return float(distance.flat[score.argmax()]) if score.max() > 12 else None
+        # Its harmonics stand out more, further from the spot's own structure, but are lower.
+        return float(distance.flat[(cepstrum * (score > 4.5)).argmax()]) if score.max() > 14 else None
 
     def compresses(self) -> bool:
         """Whether noise grows far more slowly than shot noise should, as behind a gamma curve."""
-        dark, signal = self._measurement.dark_noise_adu, self._signal
-        peak = float(signal[self._used].max(initial=0))
-        low, high = (
-            photon_transfer(signal, signal, self._used & band, dark)
-            for band in (signal < 0.3 * peak, signal > 0.3 * peak)
-        )
-        return self._sampling > 1.8 and low is not None and high is not None and high < 0.5 * low
+        levels, slopes = photon_transfer(self._signal, self._signal, self._used, self._measurement.dark_noise_adu)
+        if self._sampling < 1.8 or levels.size < 300:
+            return False
+        slopes, top = slopes[np.argsort(levels)], max(150, levels.size // 8)
+        return bool(np.median(slopes[-top:]) < 0.33 * np.median(slopes[: levels.size // 2]))
 
 
 def _disc(shape: tuple[int, ...], centre_px: Array, radius_px: float) -> Mask:

@@ -14,6 +14,8 @@ from srop_core.optics.pupil import Bench
 from srop_core.result import Reason, Verdict
 from srop_core.solvers.contract import Solution
 
+_UNCERTAIN_RAD = 0.05  # RMS of the smooth wavefront
+_UNSEEN_RAD = 0.7  # a dozen unseen pits of this height make 0.1 rad RMS
 _RANK = {"bad": 0, "doubtful": 1, "good": 2}
 
 
@@ -49,6 +51,8 @@ def judge(bench: Bench, measurement: Measurement, solution: Solution, converged:
         text = "No spot stands out of the noise. Unblock the beam, or expose for much longer."
         return Judgement("bad", (Reason("no_spot", "bad", text),), symptoms.chi_squared)
     reasons = [reason for test in (_framing, _exposure, _fit, _pupil, _blur, _diversity) for reason in test(case)]
+    if levels := [reason.level for reason in reasons if reason.code in ("misfit", "aperture", "illumination", "rough")]:
+        reasons[:0] = _camera_or_ghost(case, min(levels, key=_RANK.__getitem__))
     if not converged:
         text = "The solver had not settled when it stopped. Let it finish, or raise the iteration limit."
         reasons.append(Reason("no_convergence", "doubtful", text))
@@ -70,7 +74,7 @@ def _framing(case: _Case) -> Iterator[Reason]:
         text = "The spot is wider than its crop. Check the defocus, or raise the map size (diameter_px) or crop_px."
     # The paper's random pixels scatter light everywhere, and its methods expect that.
     if case.calibrated or case.symptoms.unexplained > 0.01:
-        yield from _graded("spot_cut", case.symptoms.edge_brightness(), 0.06, 0.5, text)
+        yield from _graded("spot_cut", case.symptoms.edge_brightness(), 0.08, math.inf, text)
 
 
 def _exposure(case: _Case) -> Iterator[Reason]:
@@ -79,15 +83,25 @@ def _exposure(case: _Case) -> Iterator[Reason]:
     dark_e2 = (case.measurement.dark_noise_adu * case.measurement.gain_e_per_adu) ** 2 * case.measurement.usable.size
     light_e = max(symptoms.light_e, 1e-30)
     rough_rad = math.sqrt(case.solution.unknowns / light_e * (1 + dark_e2 / light_e))
-    uncertainty = evidence.get("uncertainty_rad", rough_rad)
-    cure = "Expose for longer or average frames" + ", or add a frame from the other side of focus" * case.one_plane
-    text = f"Too little light: {light_e:.2g} electrons leave the map uncertain by {uncertainty:.2g} rad RMS. {cure}."
-    dim = list(_graded("too_dim", uncertainty, 0.05, 0.15, text))
-    if not dim and "detection_limit_rad" in evidence:
-        limit_nm = evidence["detection_limit_rad"] * case.bench.geometry.nm_per_rad
-        text = f"Too little light to see small defects lower than {limit_nm:.0f} nm. Expose for longer or average frames."
-        dim = list(_graded("too_dim", evidence["detection_limit_rad"], 0.7, math.inf, text))
-    yield from dim
+    uncertainty, limit = evidence.get("uncertainty_rad", rough_rad), evidence.get("detection_limit_rad", 0)
+    by_misfit = math.sqrt(evidence.get("tempering", 1))  # the part of both that more light would not cure
+    second = "add a frame from the other side of focus" if case.one_plane else "check the setup"
+    limit_nm = limit * case.bench.geometry.nm_per_rad
+    if uncertainty / by_misfit > _UNCERTAIN_RAD:
+        text = (
+            f"Too little light: {light_e:.2g} electrons leave the map uncertain by {uncertainty:.2g} rad RMS. "
+            "Expose for longer or average frames."
+        )
+        yield from _graded("too_dim", uncertainty, _UNCERTAIN_RAD, 0.1, text)
+    elif limit / by_misfit > _UNSEEN_RAD:
+        text = (
+            f"Too little light to see small defects lower than {limit_nm:.0f} nm. Expose for longer or average frames."
+        )
+        yield Reason("too_dim", "doubtful", text)
+    elif uncertainty > _UNCERTAIN_RAD or limit > _UNSEEN_RAD:
+        unseen = f", and small defects lower than {limit_nm:.0f} nm would not show" * (limit > _UNSEEN_RAD)
+        text = f"The map is uncertain by {uncertainty:.2g} rad RMS{unseen}. Shield stray light, or {second}."
+        yield Reason("uncertain", "doubtful", text)
     if count := int(case.measurement.saturated.sum()):
         share = symptoms.saturated_share
         text = f"{count} saturated pixels, with {100 * share:.0f} % of the light, were left out."
@@ -110,14 +124,7 @@ def _fit(case: _Case) -> Iterator[Reason]:
         "zernike": "If the pupil has defects or fine structure, use auto; otherwise check the aperture and optics.",
     }.get(method, f"{method} needs an exact setup: use auto, which calibrates itself.")
     text = f"The model misses the frame by {100 * symptoms.unexplained:.1f} % beyond its noise. {cure}"
-    for misfit in _graded("misfit", symptoms.unexplained, doubtful, bad, text):
-        if echo_px := symptoms.echo_px():
-            text = f"A second spot lies {echo_px:.0f} px from the first. Block the ghost, or pick one spot and crop."
-            yield Reason("second_spot", misfit.level, text)
-        elif symptoms.compresses():
-            text = "The counts are not in proportion to the light. Turn off the camera's gamma, and save raw frames."
-            yield Reason("non_linear", misfit.level, text)
-        yield misfit
+    yield from _graded("misfit", symptoms.unexplained, doubtful, bad, text)
     if (rival_rad := case.solution.evidence.get("rival_rad", 0)) > 0.25:
         text = f"A map that differs by {rival_rad:.2g} rad RMS fits as well. Add a frame from the other side of focus."
         yield Reason("ambiguous", "doubtful", text)
@@ -125,6 +132,16 @@ def _fit(case: _Case) -> Iterator[Reason]:
     if not case.calibrated and case.one_plane and case.solution.unknowns > 0.8 * inside and symptoms.chi_squared > 0.01:
         text = "With every pixel free, one frame fits many maps. Use auto, or add a frame at another defocus."
         yield Reason("ambiguous", "doubtful", text)
+
+
+def _camera_or_ghost(case: _Case, level: Verdict) -> Iterator[Reason]:
+    """Two causes that show first as a misfit or as a strange pupil."""
+    if echo_px := case.symptoms.echo_px():
+        text = f"A second spot lies {echo_px:.0f} px from the first. Block the ghost, or pick one spot and crop."
+        yield Reason("second_spot", level, text)
+    elif case.symptoms.compresses():
+        text = "The counts are not in proportion to the light. Turn off the camera's gamma, and save raw frames."
+        yield Reason("non_linear", level, text)
 
 
 def _pupil(case: _Case) -> Iterator[Reason]:
@@ -136,6 +153,12 @@ def _pupil(case: _Case) -> Iterator[Reason]:
             "Look for a clipped beam, or declare the obscuration or a mask."
         )
         yield from _graded("aperture", blocked, 0.02, 0.06, text)
+        uneven = 2 * float(np.std(solution.opacity[inside & (solution.opacity < 0.4)])) if blocked < 0.5 else 0
+        text = (
+            f"The pupil's intensity seems to vary by {100 * uneven:.0f} %, which one defocus confuses with phase. "
+            "Load an image of the pupil, or add a frame from the other side of focus."
+        )
+        yield from _graded("illumination", uneven * case.one_plane, 0.13, math.inf, text)
     if solution.defect_rad is not None:
         covered = float(np.mean(abs(solution.defect_rad[inside]) > 0.25))
         text = (
@@ -152,16 +175,17 @@ def _pupil(case: _Case) -> Iterator[Reason]:
         yield from _graded("scale", abs(error), 0.12, 0.3, text)
         rim = solution.evidence["rim_intensity"]
         text = f"The rim has {rim:.2g} times the declared intensity. Expand the beam, or declare the lit diameter."
-        yield from _graded("illumination", abs(math.log(rim)), 2.3, 4, text)
+        yield from _graded("fall_off", abs(math.log(rim)), 2.3, math.inf, text)
 
 
 def _blur(case: _Case) -> Iterator[Reason]:
     blur = case.solution.evidence.get("blur", 0)
     text = (
         f"The image is blurred by {blur * case.bench.geometry.sampling:.1f} px RMS, which hides fine structure. "
-        "Damp vibration, shorten the exposure, or use a smaller source."
+        "Damp vibration, use a smaller source, or add a frame from the other side of focus."
     )
-    yield from _graded("blur", blur, 0.45, 1.2, text)
+    # One frame lets blur trade against spherical aberration, focus and scale at an equally good fit.
+    yield from _graded("blur", blur, 0.22 if case.one_plane else 0.5, 1.2, text)
 
 
 def _diversity(case: _Case) -> Iterator[Reason]:

@@ -46,8 +46,9 @@ def border_noise_adu(frames: Array) -> float:
     return float(np.sqrt(np.mean(np.square(kept, dtype=float)) / 2))
 
 
-def photon_transfer(values_adu: Array, signal_adu: Array, usable: Mask, dark_noise_adu: float) -> float | None:
-    """Variance per count of signal, 1 / gain. None if too few pixels are bright enough to tell.
+def photon_transfer(values_adu: Array, signal_adu: Array, usable: Mask, dark_noise_adu: float) -> tuple[Array, Array]:
+    """The levels of the brighter pixels, and for each an estimate of the variance per count, 1 / gain, to take the
+    median of.
 
     Diffraction puts nothing in the corners of the spectrum, so high differences along both axes leave only noise.
     `values_adu` is the signal or, better where the spot is undersampled, what a model leaves of it.
@@ -57,17 +58,20 @@ def photon_transfer(values_adu: Array, signal_adu: Array, usable: Mask, dark_noi
         rough = np.diff(np.diff(rough, axis=1), axis=2)
         clean = clean[:, 1:] & clean[:, :-1]
         clean = clean[:, :, 1:] & clean[:, :, :-1]
-    for _ in range(_DIFFERENCES // 2):
+    for _ in range(_DIFFERENCES - 2):
         level = level[:, 1:] + level[:, :-1]
         level = (level[:, :, 1:] + level[:, :, :-1]) / 4
-    level = (level[:, 1:-2] + level[:, 2:-1]) / 2
-    level = (level[:, :, 1:-2] + level[:, :, 2:-1]) / 2
+    level = level[:, 1:-1, 1:-1]
     for threshold in 30, 10, 3:
         bright = clean & (level > threshold * dark_noise_adu)
         if np.count_nonzero(bright) >= 400:
             break
-    if np.count_nonzero(bright) < 30:
-        return None
     squares, level = (rough[bright].astype(float) / _DIFFERENCE_GAIN) ** 2, level[bright]
-    # The slope at which half of the squares lie above their expected median.
-    return max(float(np.median((squares / _MEDIAN_OF_SQUARE - dark_noise_adu**2) / level)), 0.0)
+    return level, (squares / _MEDIAN_OF_SQUARE - dark_noise_adu**2) / level
+
+
+def estimated_gain(values_adu: Array, signal_adu: Array, usable: Mask, dark_noise_adu: float) -> float:
+    """Electrons per count, within what a camera can do: a peak of up to 1e7 e⁻, dark noise of 0.3 to 300 e⁻."""
+    _, slopes = photon_transfer(values_adu, signal_adu, usable, dark_noise_adu)
+    slope = float(np.median(slopes)) if slopes.size >= 30 else dark_noise_adu / 3
+    return 1 / max(min(slope, 3 * dark_noise_adu), float(signal_adu.max()) * 1e-7, dark_noise_adu / 300)

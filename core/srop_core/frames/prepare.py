@@ -8,7 +8,7 @@ from srop_core.arrays import Array, Mask
 from srop_core.errors import InputError
 from srop_core.frames.faults import clip_level_adu, hot_pixels
 from srop_core.frames.measurement import Measurement
-from srop_core.frames.noise import border, border_noise_adu, photon_transfer
+from srop_core.frames.noise import border, border_noise_adu, estimated_gain
 from srop_core.frames.spots import centroids_and_radius, expected_radius_px, find_spots
 from srop_core.optics.pupil import Bench
 from srop_core.settings import for_frames
@@ -67,13 +67,6 @@ def prepare(frames: Array, bench: Bench) -> Measurement:
         gain_e_per_adu=gain,
         dark_noise_adu=max(dark_noise, 0.6 / gain),  # Anscombe's 3/8 e⁻ keeps an empty pixel's weight finite
     )
-
-
-def estimated_gain(values_adu: Array, signal_adu: Array, usable: Mask, dark_noise_adu: float) -> float:
-    """Electrons per count, within what a camera can do: a peak of up to 1e7 e⁻, dark noise of 0.3 e⁻ or more."""
-    slope = photon_transfer(values_adu, signal_adu, usable, dark_noise_adu)
-    slope = dark_noise_adu / 3 if slope is None else slope
-    return 1 / max(min(slope, 3 * dark_noise_adu), float(signal_adu.max()) * 1e-7, dark_noise_adu / 300)
 
 
 def crop_window(frames: Array, bench: Bench) -> Window:

@@ -4,19 +4,22 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.residuals import unexplained
+from srop_core.optics.grid import regridded
 from srop_core.optics.pupil import Bench
 from srop_core.solvers import sparse
 from srop_core.solvers.contract import Problem, Snapshot, Solution
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
-from srop_core.solvers.likelihood.local import EXPLAINED, detection_limit_rad, find_defects, sharpen_defects
+from srop_core.solvers.likelihood.local import EXPLAINED, Attempt, detection_limit_rad, find_defects, sharpen_defects
 from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.smooth import refine, standard_errors
 
 _GROSS = 0.06  # with this much unexplained, the smooth fit has been pulled off course by what it lacks
+_MARKED = 0.03
 _SPARSE_ITERATIONS = 800
 
 
@@ -40,20 +43,19 @@ def _stages(estimator: Estimator, extras: dict[str, object]) -> Iterator[Stage]:
     smooth, before = estimator.fit, _unexplained(estimator)
     estimator.sigma_rad = standard_errors(smooth, layout.free())[layout.phase]
 
-    starts, gross = [smooth.x], before > _GROSS and layout.frames < 4
+    attempts, gross = [Attempt(smooth.x)], before > _GROSS and layout.frames < 4
     if gross:
         estimator.sigma[:] = estimator.first_sigma
         plain, flat = found.copy(), estimator.first_guess()
         plain[12 : layout.shared] = 0  # keep Noll 4-15
-        starts = [flat, plain] if np.linalg.norm(plain[terms]) < 0.6 else [plain, flat]
-    yield from find_defects(estimator, starts, gross, (0.25, 0.65))
+        first, second = (flat, plain) if np.linalg.norm(plain[terms]) < 0.6 else (plain, flat)
+        # What is left after phase defects from two starts may be a pupil that is clipped or unevenly lit.
+        attempts = [Attempt(first), Attempt(second), Attempt(first, dust_edges=0.4, dust_area=0.15)]
+    attempt = yield from find_defects(estimator, attempts, gross, (0.25, 0.65))
     estimator.evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
 
-    local, opacity = estimator.fit.local_rad, estimator.fit.opacity
-    assert local is not None and opacity is not None
-    clear = max(abs(local).max(), opacity.max()) > max(limit_rad, 0.2)
-    if gross or clear or (smooth.tempering > 2 * EXPLAINED and _unexplained(estimator) < before / 2):
-        yield from sharpen_defects(estimator, (0.65, 1))
+    if gross or _stands_out(estimator, limit_rad) or (before > _MARKED and _unexplained(estimator) < before / 3):
+        yield from sharpen_defects(estimator, attempt, (0.65, 1))
         fit = estimator.fit
         fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
         estimator.evidence["detection_limit_rad"] = detection_limit_rad(fit)
@@ -66,6 +68,15 @@ def _stages(estimator: Estimator, extras: dict[str, object]) -> Iterator[Stage]:
         estimator.fit = smooth
         extras["defect_rad"] = np.zeros((estimator.bench.grid.size,) * 2, np.float32)
     estimator.evidence["uncertainty_rad"] = float(np.linalg.norm(estimator.sigma_rad[1:]))
+
+
+def _stands_out(estimator: Estimator, limit_rad: float) -> bool:
+    """Whether a local map passes the detection limit. The rim is left out: every error of the model gathers there."""
+    fit, bench = estimator.fit, estimator.bench
+    assert fit.local_rad is not None and fit.opacity is not None
+    inner = binary_erosion(bench.inside(), iterations=max(1, bench.grid.size // 32))
+    local, opacity = (regridded(values, fit.model.grid, bench.grid) * inner for values in (fit.local_rad, fit.opacity))
+    return bool(max(abs(local).max(), opacity.max()) > max(0.7 * limit_rad, 0.15))
 
 
 def _unexplained(estimator: Estimator) -> float:

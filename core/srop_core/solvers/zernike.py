@@ -10,6 +10,7 @@ from srop_core.solvers.contract import Problem, Snapshot, Solution
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Curvature
+from srop_core.solvers.likelihood.parameters import BLURRED
 from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.selection import select_terms
 from srop_core.solvers.likelihood.smooth import KNEE, learn_priors, refine, standard_errors
@@ -73,6 +74,7 @@ def _track(estimator: Estimator, lock: _Lock, guess: Array) -> Generator[Stage, 
         return False
     layout, x = estimator.layout, lock.x.copy()
     x[layout.flux] = guess[layout.flux] + lock.flux_offset
+    layout.slanted = bool(x[layout.slant][0] or x[layout.blur.start] > BLURRED)
     estimator.sigma[layout.phase] = lock.sigma_terms
     fit = estimator.look(x, estimator.core_half_px)
     fit.set_noise(replace(fit.noise, model_error=lock.model_error))

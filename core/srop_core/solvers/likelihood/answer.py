@@ -27,10 +27,13 @@ def answer(estimator: Estimator, **extras: Any) -> Solution:
     sigma = estimator.sigma_rad
     evidence = {
         **estimator.evidence,
-        "blur": math.sqrt(max(x[layout.blur][0] + abs(x[layout.blur][1]), 0)),
+        "blur": math.sqrt(
+            max(x[layout.blur][0] + math.hypot(x[layout.blur][1], x[layout.slant][0]), 0)
+        ),  # the widest way
         "scale": math.exp(x[layout.scale].item()),
         "focus_rad": math.sqrt(3) * x[layout.phase.start],
         "rim_intensity": math.exp(np.clip(4 * math.sqrt(3) * x[layout.light.start], -20, 20)),
+        "tempering": fit.tempering,
         "gain_e_per_adu": estimator.measurement.gain_e_per_adu,
     }
     fields = {
@@ -66,7 +69,9 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     setup, scale = bench.setup, evidence["scale"]
     optics, camera = setup.optics, setup.camera
 
-    def against(key: str, subject: str, value: float, declared: float | None, unit: str = "", digits: int = 3) -> Fitted:
+    def against(
+        key: str, subject: str, value: float, declared: float | None, unit: str = "", digits: int = 3
+    ) -> Fitted:
         found = f"{float(f'{value:.{digits}g}'):g}"
         text = f"{subject} looks like {found}{unit}"
         if declared is not None:
@@ -97,7 +102,9 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     edge = setup.pupil.edge_intensity if setup.pupil.illumination == "gaussian" else 1.0
     measured = setup.pupil.illumination == "measured"
     subject = "Rim over centre intensity" + ", relative to the pupil image," * measured
-    items.append(against("edge_intensity", subject, edge * evidence["rim_intensity"], None if measured else edge, digits=2))
+    items.append(
+        against("edge_intensity", subject, edge * evidence["rim_intensity"], None if measured else edge, digits=2)
+    )
     blur_px = math.sqrt(max(x[layout.blur.start], 0)) * estimator.sampling
     items.append(against("blur_px", "Blur or source size (Gaussian σ)", round(blur_px, 2), None, " px", 2))
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from srop_core.arrays import Array
-from srop_core.frames.prepare import estimated_gain
+from srop_core.frames.noise import estimated_gain
 from srop_core.optics import zernike
 from srop_core.optics.grid import Grid, regridded
 from srop_core.solvers.contract import Problem, Snapshot, Solution

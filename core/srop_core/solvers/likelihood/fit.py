@@ -14,6 +14,9 @@ from srop_core.solvers.likelihood.model import Image, Model
 
 _LONGEST_STEP_RAD = 0.7
 _MOST_MODEL_ERROR = 0.02
+_SHARPEST = 0.002  # (λ·F)²
+_TAIL_FREEDOM = 8
+_BRIGHTENING = 0.015
 
 
 class Curvature(NamedTuple):
@@ -53,11 +56,21 @@ class Fit:
             self.weight = self.weight * ~bounds
 
     def prior(self) -> Array:
-        """The priors' inverse variances. An image can be blurred, but hardly sharper than the model."""
-        inverse, blur = self.sigma**-2, self.model.layout.blur.start
-        if self.x[blur] < 0:
-            inverse[blur] *= 400
-        return inverse
+        """The priors' slopes over `x`: their inverse variances, where they are Gaussian."""
+        return self._prior()[1]
+
+    def _prior(self) -> tuple[float, Array]:
+        """Blur is usually slight but now and then gross, so its priors have Student's tails."""
+        layout, inverse = self.model.layout, self.sigma**-2
+        if self.x[layout.light.start] > 0:
+            inverse[layout.light.start] = _BRIGHTENING**-2  # beams rarely brighten towards the rim
+        costs, blurs = self.x**2 * inverse, slice(layout.blur.start, layout.slant.stop)
+        growth = 1 + costs[blurs] / _TAIL_FREEDOM
+        costs[blurs] = _TAIL_FREEDOM * np.log(growth)
+        inverse[blurs] /= growth
+        if (blur := self.x[layout.blur.start]) < 0:  # an image can hardly be sharper than the model
+            inverse[layout.blur.start], costs[layout.blur.start] = _SHARPEST**-2, (blur / _SHARPEST) ** 2
+        return 0.5 * float(costs.sum()), inverse
 
     def evaluate(self) -> float:
         """Renews `image` and `residual` for the present estimate, and returns the cost."""
@@ -77,15 +90,13 @@ class Fit:
             root = np.sqrt(1 + squares * np.float32(self.knee**-2))
             self._pull, doubled = residual / root, 2 * squares / (1 + root)
         self.data_cost = 0.5 * float(doubled.sum(dtype=float))
-        self.cost = self.data_cost / self.tempering + 0.5 * float(self.x**2 @ self.prior())
+        self.cost = self.data_cost / self.tempering + self._prior()[0]
         return self.cost
 
     def gradients(self, free: Mask) -> tuple[Array, Array, Array]:
         """Of the cost at the last evaluation: by the smooth unknowns, the local phase and the opacity."""
-        layout = self.model.layout
-        with_camera = bool(free[layout.scale].any() or free[layout.blur].any())
         by_signal = self._pull * self._slope / np.float32(self.tempering)
-        smooth, local, opacity = self.model.backward(self.image, by_signal, with_camera, self.opacity)
+        smooth, local, opacity = self.model.backward(self.image, by_signal, free, self.opacity)
         return smooth + self.x * self.prior(), local, opacity
 
     def measure_curvature(self, free: Mask) -> None:
@@ -151,7 +162,7 @@ class Fit:
             abs(step[layout.tilt]).max() / 2,
             np.linalg.norm(step[layout.light]) / 0.2,
             abs(step[layout.scale]).max() / 0.05,
-            abs(step[layout.blur]).max() / 0.2,
+            abs(step[layout.blur.start : layout.slant.stop]).max() / 0.2,
             abs(step[layout.flux]).max(),
         )
         return 1 / max(float(max(sizes)), 1e-9)
@@ -178,7 +189,7 @@ class Fit:
 
     def misfit(self) -> float:
         """‖√model − √data‖ / ‖√data‖. One dark noise is added under both roots, so that empty pixels count little."""
-        difference = (np.sqrt(np.maximum(self.image.signal_adu + self.noise.dark_adu, 0)) - self._root_data)
+        difference = np.sqrt(np.maximum(self.image.signal_adu + self.noise.dark_adu, 0)) - self._root_data
         difference *= self.residual != 0
         light = max(float(np.vdot(self.model.view.signal_adu, self.weight)), self.noise.dark_adu)
         return math.sqrt(float(np.vdot(difference, difference)) / light)
@@ -203,7 +214,9 @@ class Fit:
         self.set_noise(replace(noise, model_error=min(math.sqrt(error2), _MOST_MODEL_ERROR)))
         self._compare()
         # Round the spot, an uneven background is a model error too. A wide view fits it instead.
-        self.tempering = max(1.0, self.correlated_excess(lit), 0 if wide else self.correlated_excess(self.weight > 0, 6))
+        self.tempering = max(
+            1.0, self.correlated_excess(lit), 0 if wide else self.correlated_excess(self.weight > 0, 6)
+        )
         self._compare()
 
     def correlated_excess(self, lit: Mask, width: float = 2) -> float:

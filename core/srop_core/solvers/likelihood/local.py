@@ -1,7 +1,7 @@
 """Local defects: a phase and an opacity for every pixel, kept to what the data demand by total variation."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,11 +19,17 @@ from srop_core.solvers.likelihood.penalty import Penalty
 from srop_core.solvers.likelihood.smooth import KNEE
 
 EXPLAINED = 1.5  # a tempering below this means that only noise is left
-import os
-def T(k,d): return float(os.environ.get(k,d))
-_EDGES, _AREA = T('KE',0.6), T('KA',0.4)  # the penalties, in units of the noise on one pixel's gradient
+_EDGES, _AREA = 0.6, 0.4  # the penalties, in units of the noise on one pixel's gradient
 _MOST_FINE_FRAMES = 4
 _BRIGHTEST = -0.2  # opacity: a speck can block light, but not make it
+
+
+class Attempt(NamedTuple):
+    """A start, and what opacity pays relative to phase. At equal prices it would take a share of every pit."""
+
+    x: Array
+    dust_edges: float = 1.5
+    dust_area: float = 2.5
 
 
 class _Round(NamedTuple):
@@ -38,23 +44,27 @@ _COARSE = [_Round(50, 0.05, 2), _Round(60, 0.03, 0.7), _Round(60, 0.03, 0.7)]
 _FINE = [_Round(60, 0.02, 0.5)] * 3
 
 
-def find_defects(estimator: Estimator, starts: list[Array], cautious: bool, span: tuple[float, float]) -> Iterator[Stage]:
-    """Fits the local maps on a coarse grid from each start in turn, until one explains the frames."""
+def find_defects(
+    estimator: Estimator, attempts: list[Attempt], cautious: bool, span: tuple[float, float]
+) -> Generator[Stage, None, Attempt]:
+    """Fits the local maps on a coarse grid in each attempt, until one explains the frames. Returns the best."""
     curvature, fits = estimator.fit.curvature, []
     grid = grid_for(2.3 * estimator.wide_half_px, estimator.sampling)
     rounds = _OPENING + _COARSE if cautious else _COARSE[1:]
-    for start in starts:
-        fit = _widen(estimator, start, grid)
+    for attempt in attempts:
+        fit = _widen(estimator, attempt.x, grid)
         fit.curvature = curvature if estimator.layout.frames > _MOST_FINE_FRAMES else None
-        for done in _rounds(estimator, rounds):
-            yield "finding defects", span[0] + (span[1] - span[0]) * (len(fits) + done) / len(starts)
+        for done in _rounds(estimator, rounds, attempt):
+            yield "finding defects", span[0] + (span[1] - span[0]) * (len(fits) + done) / len(attempts)
         fits.append(fit)
         if fit.tempering < EXPLAINED:
             break
-    estimator.fit = min(fits, key=lambda fit: fit.misfit())
+    best = int(np.argmin([fit.misfit() for fit in fits]))
+    estimator.fit = fits[best]
+    return attempts[best]
 
 
-def sharpen_defects(estimator: Estimator, span: tuple[float, float]) -> Iterator[Stage]:
+def sharpen_defects(estimator: Estimator, attempt: Attempt, span: tuple[float, float]) -> Iterator[Stage]:
     """Real defects do not sit on the grid, so the last rounds use a finer one."""
     coarse = estimator.fit
     assert coarse.local_rad is not None and coarse.opacity is not None
@@ -68,7 +78,7 @@ def sharpen_defects(estimator: Estimator, span: tuple[float, float]) -> Iterator
     fit.curvature = coarse.curvature
     if coarse.tempering < EXPLAINED:
         fit.drop_saturated()
-    for done in _rounds(estimator, _FINE):
+    for done in _rounds(estimator, _FINE, attempt):
         yield "measuring defects", span[0] + (span[1] - span[0]) * done
 
 
@@ -85,7 +95,7 @@ def _widen(estimator: Estimator, x: Array, grid: Grid) -> Fit:
     return fit
 
 
-def _rounds(estimator: Estimator, rounds: list[_Round]) -> Iterator[float]:
+def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Iterator[float]:
     """The penalty's weight follows the misfit down, so that strong defects are placed before weak ones."""
     fit, layout = estimator.fit, estimator.layout
     many = layout.frames > _MOST_FINE_FRAMES
@@ -99,11 +109,12 @@ def _rounds(estimator: Estimator, rounds: list[_Round]) -> Iterator[float]:
             fit.renew_curvature(layout.free(wide=True))
         free = layout.free(wide=True)
         if plan.cautious:
-            free = layout.free(15, [layout.light, layout.blur, layout.shading])
+            free = layout.free(15, [layout.light, layout.blur, layout.slant, layout.shading])
         stiffness = _stiffness(fit)
         weight = math.sqrt(stiffness)
         penalty = Penalty(_EDGES * weight, _AREA * weight * 64 / fit.model.grid.diameter_px, plan.corner, plan.large)
-        for _ in _descend(fit, free, penalty, stiffness, plan.steps // 3 if many else plan.steps):
+        dust = replace(penalty, edges=attempt.dust_edges * penalty.edges, area=attempt.dust_area * penalty.area)
+        for _ in _descend(fit, free, penalty, dust, stiffness, plan.steps // 3 if many else plan.steps):
             yield index / len(rounds)
         _fold(fit)
         estimator.renew_gain()
@@ -129,23 +140,21 @@ def _stiffness(fit: Fit) -> float:
 def _fold(fit: Fit) -> None:
     """Rewrites the same field more simply: a negative transmission is half a wave, and whole waves are unwrapped."""
     assert fit.local_rad is not None and fit.opacity is not None
-    inverted = fit.opacity > 1
-    local = wrap(fit.local_rad + np.float32(np.pi) * inverted)
+    inverted, dark = fit.opacity > 1.3, abs(fit.opacity - 1) <= 0.3
+    local = wrap(fit.local_rad * ~dark + np.float32(np.pi) * inverted)  # where no light passes there is no phase
     fit.opacity = np.where(inverted, 2 - fit.opacity, fit.opacity)
     smooth = unwrapped(local)
     fit.local_rad = local if smooth is None else smooth - 2 * np.pi * np.round(np.median(smooth) / (2 * np.pi))
     fit.evaluate()
 
 
-def _descend(fit: Fit, free: Mask, penalty: Penalty, stiffness: float, steps: int) -> Iterator[None]:
+def _descend(fit: Fit, free: Mask, penalty: Penalty, dust: Penalty, stiffness: float, steps: int) -> Iterator[None]:
     """All unknowns at once, each scaled to about unit curvature."""
     assert fit.local_rad is not None and fit.opacity is not None
     start, whitener, maps = fit.x, fit.whitener(free), np.stack([fit.local_rad, fit.opacity])
     count = whitener.shape[1]
-    # Opacity costs more than phase, or it would take a share of every pit.
-    dust = replace(penalty, edges=T('DE',2) * penalty.edges, area=T('DA',4) * penalty.area)
-    unit = (stiffness + 2 * penalty.edges / penalty.corner) ** -0.5
-    units = np.array([unit, unit / math.sqrt(2)], np.float32)[:, None, None]
+    units = np.array([(stiffness + 2 * rule.edges / rule.corner) ** -0.5 for rule in (penalty, dust)], np.float32)
+    unit, units = float(units.max()), units[:, None, None]
 
     def objective(point: Array) -> tuple[float, Callable[[], Array]]:
         change = whitener @ point[:count]

@@ -7,13 +7,13 @@ those matrices, exactly, at any sampling.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from srop_core.arrays import Array
+from srop_core.arrays import Array, Mask
 from srop_core.optics import zernike
 from srop_core.optics.geometry import spot_radius_px
 from srop_core.optics.grid import Grid, binned
@@ -94,6 +94,7 @@ class Image:
     field: Array
     far: Array
     intensity: Array
+    slant: float
     axes: tuple[_Axis, _Axis]
     half_done: Array  # the intensity with its columns brought to pixels
     gains: Array
@@ -138,6 +139,20 @@ class Model:
         gradient[self.layout.flux] = by_map.sum() / (2 * self.layout.frames)
         return gradient
 
+    @cached_property
+    def _slant_exponent(self) -> Array:
+        """−4π² f_row f_column inside the cut-off: the one part of a Gaussian blur that does not separate."""
+        nodes = 2 * self.grid.size
+        down, across = (f(nodes) * nodes / self.grid.diameter_px for f in (np.fft.fftfreq, np.fft.rfftfreq))
+        within = np.add.outer(down**2, across**2) < 1
+        return (-4 * np.pi**2 * np.outer(down, across) * within).astype(np.float32)
+
+    def _slanted(self, intensity: Array, slant: float) -> Array:
+        return fft.irfft2(fft.rfft2(intensity) * np.exp(slant * self._slant_exponent)) if slant else intensity
+
+    def _by_slant(self, intensity: Array) -> Array:
+        return fft.irfft2(fft.rfft2(intensity) * self._slant_exponent)
+
     def _transform(self, field: Array) -> Array:
         nodes = 2 * self.grid.size
         return fft.fft(fft.fft(field, nodes, axis=-2), nodes, axis=-1, overwrite_x=True)
@@ -157,15 +172,17 @@ class Model:
         far = self._transform(field if opacity is None else field * (1 - opacity))
         intensity = np.square(far.real)
         intensity += np.square(far.imag)
+        slant = float(np.clip(x[layout.slant][0], -0.5, 0.5))
+        intensity = self._slanted(intensity, slant)
         rows, columns = axes = self._axes(x)
         half_done = intensity @ columns.matrix.mT
         flux = np.exp(np.minimum(x[layout.flux], 60))
         gains = np.outer(self._period_px**-2 / len(self._colours), flux).astype(np.float32)[:, :, None, None]
         spot = _colour_sum(rows.matrix @ half_done * gains)
-        return Image(field, far, intensity, axes, half_done, gains, spot, spot + self._background.adu(single))
+        return Image(field, far, intensity, slant, axes, half_done, gains, spot, spot + self._background.adu(single))
 
     def backward(
-        self, image: Image, by_signal: Array, with_camera: bool, opacity: Array | None = None
+        self, image: Image, by_signal: Array, free: Mask, opacity: Array | None = None
     ) -> tuple[Array, Array, Array]:
         """From a cost's derivative by the signal to those by the unknowns, the local phase and the opacity."""
         layout, size = self.layout, self.grid.size
@@ -176,7 +193,7 @@ class Model:
         gradient[layout.flux] = np.vecdot(flat, image.spot_adu.reshape(flat.shape))
         scaled = by_signal * image.gains
         by_half = rows.matrix.mT @ scaled
-        if with_camera:
+        if free[layout.scale].any() or free[layout.blur].any():
             by_matrices = (scaled @ image.half_done.mT).sum(1), (by_half.mT @ image.intensity).sum(1)
             (row_scale, row_blur), (column_scale, column_blur) = (
                 [np.vdot(by_matrix, change) for change in axis.derivatives()]
@@ -184,7 +201,10 @@ class Model:
             )
             gradient[layout.scale] = row_scale + column_scale
             gradient[layout.blur] = np.array([row_blur + column_blur, row_blur - column_blur]) * self.sampling**2
-        back = fft.ifft(image.far * (by_half @ columns.matrix), axis=-1, norm="forward", overwrite_x=True)
+        by_intensity = by_half @ columns.matrix
+        if free[layout.slant].any():
+            gradient[layout.slant] = np.vdot(by_intensity, self._by_slant(image.intensity))
+        back = fft.ifft(image.far * self._slanted(by_intensity, image.slant), axis=-1, norm="forward", overwrite_x=True)
         back = fft.ifft(back[..., :size], axis=-2, norm="forward", overwrite_x=True)[..., :size, :]
         product = back * image.field.conj()
         by_clear = 2 * product.real.sum((0, 1))
@@ -225,6 +245,10 @@ class Model:
             column_scale, column_blur = (_colour_sum(rows_done @ d.mT * gains)[0] for d in columns.derivatives())
             result[layout.scale] = row_scale + column_scale
             result[layout.blur] = np.array([row_blur + column_blur, row_blur - column_blur]) * self.sampling**2
+        if wanted[layout.slant].any():
+            result[layout.slant] = _colour_sum(
+                rows.matrix @ self._by_slant(image.intensity[pick]) @ columns.matrix.mT * gains
+            )
         result[-2] = image.spot_adu[frame]
         self._background.fill_jacobian(result, wanted)
         return result.reshape(len(result), -1)

@@ -13,6 +13,7 @@ from srop_core.optics.pupil import Bench
 
 FIRST_NOLL = 4  # piston is invisible, and tilt is fitted frame by frame
 LIGHT_SIGMAS = {4: 0.15, 2: 0.05, 3: 0.05, 5: 0.004, 6: 0.004}  # by Noll term: a Gaussian beam, off centre, elliptical
+BLURRED = 0.01  # (λ·F)²: from here on, blur has a direction worth fitting
 BACKGROUND_SHAPES = 6
 PATCHES = 6  # along each side of the crop
 
@@ -22,11 +23,13 @@ class Layout:
 
     def __init__(self, frames: int, last_noll: int) -> None:
         self.frames, self.last_noll, self.size = frames, last_noll, 0
+        self.slanted = False  # a slanted blur is slower to model, so it is fitted only where there is blur
         self.phase = self._take(last_noll - FIRST_NOLL + 1)  # rad RMS
         self.travel = self._take(1)  # relative error of the declared defocus steps
         self.light = self._take(len(LIGHT_SIGMAS))  # Zernike terms of the amplitude's logarithm
         self.scale = self._take(1)  # logarithm of true over declared sampling
         self.blur = self._take(2)  # variance in (λ·F)²: the mean of both axes, and half of rows less columns
+        self.slant = self._take(1)  # the blur's covariance of rows with columns
         self.shading = self._take(BACKGROUND_SHAPES)  # ADU
         self.patches = self._take(PATCHES**2)  # ADU: an uneven background, which only a wide view needs
         self.shared = self.size
@@ -48,7 +51,7 @@ class Layout:
         free = np.ones(self.size, bool)
         free[(last_noll or self.last_noll) - FIRST_NOLL + 1 : self.phase.stop] = False
         free[self.travel] = self.frames > 1
-        free[self.patches] = wide
+        free[self.patches], free[self.slant] = wide, self.slanted
         for group in held:
             free[group] = False
         return free
@@ -59,11 +62,12 @@ def prior_sigma(layout: Layout, bench: Bench, measurement: Measurement) -> Array
     sigma = np.full(layout.size, 1e3)
     orders = np.array([zernike.orders(noll)[0] for noll in range(FIRST_NOLL, layout.last_noll + 1)])
     sigma[layout.phase] = 0.3 * np.minimum(1, 4 / orders) ** 2.5
-    sigma[layout.phase.start] = 0.3 + 0.05 * max(map(abs, defocus_rad(bench.setup)))
+    sigma[layout.phase.start] = 0.2 + 0.04 * max(map(abs, defocus_rad(bench.setup)))
     sigma[layout.travel] = 0.01
     sigma[layout.light] = list(LIGHT_SIGMAS.values())
-    sigma[layout.scale] = 0.02
+    sigma[layout.scale] = 0.012
     sigma[layout.blur] = 0.04, 0.02
+    sigma[layout.slant] = 0.02
     sigma[layout.shading] = 3 * measurement.dark_noise_adu
     sigma[layout.patches] = 0.5 * measurement.dark_noise_adu
     declared = bench.setup.camera.background_adu is not None

@@ -14,10 +14,11 @@ from srop_core.settings import for_frames
 from srop_core.solvers.contract import Problem
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Fit
-from srop_core.solvers.likelihood.parameters import FIRST_NOLL
+from srop_core.solvers.likelihood.parameters import BLURRED, FIRST_NOLL
 
 _MOST_FRAMES = 3
 _MOST_STARTS = 40
+_VIBRATION = 0.5  # (λ·F)²: one start expects vibration, which a sharp start would mimic with aberration
 _TRUSTED_COST = 3e4  # a search model lacks the finer terms, so brighter frames are tempered down to this
 _SCATTER = np.array([1.5, 1.5, 1.5, 0.8, 0.8, 1, 1, 0.6, 0.6, 0.6, 0.8, 0.8])  # Noll 4-15: steeper terms get less
 
@@ -63,7 +64,9 @@ def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Arr
     best, best_cost, excess = guess, math.inf, 1.0
     for attempt in range(max(3, int(_MOST_STARTS / effort))):
         x = guess.copy()
-        if attempt:
+        if attempt == 1:
+            x[estimator.layout.blur.start] = _VIBRATION
+        elif attempt:
             x[: len(_SCATTER)] = 0.04 * size * rng.uniform(0.3, 1.3) * _SCATTER * rng.normal(size=len(_SCATTER))
         # Softening hides fine detail that sometimes is the only guide, so every other start skips the softest view.
         for fit in ladder[attempt % 2 if len(ladder) > 1 else 0 :]:
@@ -77,7 +80,10 @@ def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Arr
             (best_cost, best), excess = found[-1], max(fit.correlated_excess(fit.lit()), 0.5)
         unexplained = max(best_cost - noise_cost, 0)
         level = [x for cost, x in found if cost < best_cost + 0.03 * unexplained + 10 * excess]
-        if (excess < 1.1 and darkness > 10 * _TRUSTED_COST) or len(level) >= 3 + 25 * math.sqrt(unexplained / darkness):
+        sharp = best[estimator.layout.blur.start] < BLURRED
+        if (excess < 1.1 and sharp and darkness > 10 * _TRUSTED_COST) or len(level) >= 3 + 25 * math.sqrt(
+            unexplained / darkness
+        ):
             break
     terms = slice(1, estimator.layout.phase.stop)
     estimator.evidence["rival_rad"] = max((float(np.linalg.norm((x - best)[terms])) for x in level), default=0.0)
@@ -91,8 +97,9 @@ def _descend(fit: Fit, last: bool) -> Iterator[None]:
     if last:
         free = layout.free(22, [layout.blur, layout.light])
         free[layout.blur.start] = free[layout.light.start] = True
+        free[layout.blur.start + 1] = free[layout.slant] = fit.x[layout.blur.start] > BLURRED
     else:
-        free = layout.free(15, [layout.blur, layout.light, layout.scale, layout.travel, layout.shading])
+        free = layout.free(15, [layout.blur, layout.light, layout.scale, layout.travel, layout.shading, layout.slant])
     yield from fit.run(free, rounds=3, steps=7, tolerance=0.2)
 
 

@@ -7,20 +7,22 @@ import numpy as np
 from srop_core.arrays import Array, Mask
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Fit
+from srop_core.solvers.likelihood.parameters import BLURRED
 
 KNEE = 3.0
 
 
 def refine(estimator: Estimator, x: Array, progress: float) -> Iterator[Stage]:
     """From near the answer to the answer, learning on the way how far the model can be trusted."""
-    fit, free = estimator.look(x, estimator.core_half_px), estimator.layout.free()
+    fit, layout = estimator.look(x, estimator.core_half_px), estimator.layout
     fit.knee = KNEE
     fit.evaluate()
     for final in False, False, False, True:
         if final:
             fit.drop_saturated()
         fit.weigh_errors()
-        for _ in fit.run(free, rounds=5 if final else 1, steps=15, tolerance=0.05 if final else 2):
+        layout.slanted |= bool(fit.x[layout.blur.start] > BLURRED or fit.x[layout.slant][0])
+        for _ in fit.run(layout.free(), rounds=5 if final else 1, steps=15, tolerance=0.05 if final else 2):
             yield "fitting the wavefront", progress
         if not final:
             learn_priors(estimator)
