@@ -238,7 +238,11 @@ class Documents:
         export(bare, path)
         self._session.edit(analysis={"reference_file": str(path)})
         self._window.column.reveal(self._window.column.reference)
-        self._window.notice.say("This map is now the reference, so it shows flat. Open the sample's frame next.")
+        text = "This map is now the reference, so it shows flat. Open the sample's frame next."
+        if result.verdict == "good":
+            self._window.notice.say(text)
+        else:
+            self._window.notice.say(f"{text} It is doubtful, and its errors will be in every result.", "doubtful")
 
     # Losing nothing
 
@@ -257,7 +261,8 @@ class Documents:
         """Unsaved results are put by for the next launch, in place of a question. True if there were any."""
         if unsaved := self._has_unsaved():
             file = archive.stored(self._session, self._window.screen_state(), self.note, autosave=True)
-            save_session(file, own_folder() / LAST_SESSION)
+            with busy():
+                save_session(file, own_folder() / LAST_SESSION)
         return unsaved
 
 

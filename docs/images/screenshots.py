@@ -41,6 +41,7 @@ def main(folder: Path) -> None:
     window.show()
     window.documents.show_example(next(example for example in examples() if "window" in example.path.stem))
     window.notice.clear()
+    window.column.source.open.setFocus()
     wait_for(lambda: window.session.result)
     save(window, folder / "window-measure.png")
 
@@ -50,9 +51,7 @@ def main(folder: Path) -> None:
 
     guide = Guide(window)
     guide.show()
-    guide.next()
-    assert window.session.frame is not None
-    guide.frame.picker.set_frame(window.session.frame, "frame.tif")
+    guide.resize(660, 420)
     save(guide, folder / "window-guide.png")
     window.close()
 

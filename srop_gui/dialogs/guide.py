@@ -62,7 +62,7 @@ class _Page(QWizardPage):
 
 class OpticsPage(_Page):
     def __init__(self, guide: "Guide") -> None:
-        super().__init__(guide, "1 of 4: the optics", "A point source is focused onto the bare camera chip.")
+        super().__init__(guide, "1 of 4: the optics", "Light from a point source is focused near the bare camera chip.")
         first, optics = FIRST_SETUP, specs(Optics)
         self.wavelength = NumberBox.for_spec(optics["wavelength_nm"], first.optics.wavelength_nm)
         self.f_number = NumberBox.for_spec(optics["f_number"], first.optics.f_number)

@@ -68,7 +68,8 @@ class SignSteps(QWidget):
         return self._timer.isActive()
 
     def _check(self) -> None:
-        self.outcome, self._answers = None, (answers := [])  # an earlier check now answers into a forgotten list
+        answers: list[SignCheck | Exception] = []  # an earlier check now answers into a forgotten list
+        self.outcome, self._answers = None, answers
         self.answer.clear()
         self.changed.emit()
         first, second, step, given = self.first.frame, self.second.frame, self.step.value(), self._given

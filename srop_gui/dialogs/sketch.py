@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QWidget
 from srop_gui import theme
 
 WIDTH, HEIGHT = 600, 160
-SOURCE_X, STOP_X, LENS_X, FOCUS_X, CAMERA_X = 45, 190, 210, 440, 540
+BEAM_X, STOP_X, LENS_X, FOCUS_X, CAMERA_X = 20, 190, 210, 440, 540
 RADIUS, BAR_Y = 36, 58
 
 
@@ -15,12 +15,12 @@ class BenchSketch(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.setMinimumHeight(100)
-        self.setAccessibleName("A point source, a stop, the optics, their focus, and the camera beyond it")
+        self.setAccessibleName("Collimated light, a stop, the optics, their focus, and the camera beyond it")
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         colours, zoom = theme.colours(), min(self.width() / WIDTH, self.height() / HEIGHT, 1.0)
         blur = RADIUS * (CAMERA_X - FOCUS_X) / (FOCUS_X - LENS_X)
-        rim = [(SOURCE_X, 0), (STOP_X, RADIUS), (LENS_X, RADIUS), (CAMERA_X, -blur)]
+        rim = [(BEAM_X, RADIUS), (LENS_X, RADIUS), (CAMERA_X, -blur)]
         light = QColor(colours.accent)
         light.setAlpha(90)
         with QPainter(self) as painter:
@@ -31,7 +31,6 @@ class BenchSketch(QWidget):
             painter.setBrush(light)
             painter.drawPolygon(QPolygonF([QPointF(x, y) for x, y in rim] + [QPointF(x, -y) for x, y in rim[::-1]]))
             painter.setPen(QPen(QColor(colours.text), 1.5))
-            painter.drawEllipse(QPointF(SOURCE_X, 0), 3, 3)
             painter.drawEllipse(QPointF(LENS_X, 0), 7, RADIUS + 10)
             painter.setPen(QPen(QColor(colours.text), 4))
             painter.drawLine(QLineF(CAMERA_X, -30, CAMERA_X, 30))
@@ -43,7 +42,7 @@ class BenchSketch(QWidget):
             for x in LENS_X, FOCUS_X, CAMERA_X:
                 painter.drawLine(QLineF(x, BAR_Y - 4, x, BAR_Y + 4))
             for text, centre_x, centre_y in (
-                ("point source", SOURCE_X, -22),
+                ("collimated light", (BEAM_X + STOP_X) / 2, BAR_Y + 12),
                 ("stop and optics", (STOP_X + LENS_X) / 2, -BAR_Y - 4),
                 ("focus", FOCUS_X, -22),
                 ("camera chip", CAMERA_X, -44),

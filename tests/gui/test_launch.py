@@ -52,6 +52,13 @@ def test_the_smoke_test_can_fail(tmp_path):
     assert done.returncode == 1 and "absent.tif" in done.stderr
 
 
+def test_the_screenshots_can_be_made_anew(tmp_path):
+    images = installation.docs_folder() / "images"
+    done = python(str(images / "screenshots.py"), str(tmp_path))
+    assert done.returncode == 0, done.stderr
+    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in images.glob("window-*")}
+
+
 def test_commands_import_no_qt_and_the_window_nothing_heavy():
     script = """
 import contextlib, sys
