@@ -1,13 +1,25 @@
 """What the benchmarks share: the hardware line, timing, and Markdown tables."""
 
+import os
 import platform
 import time
 from pathlib import Path
 
 import numpy as np
 import scipy
+from threadpoolctl import threadpool_limits
 
 from srop_core.studies.runner import cores
+
+# On one core, processor time is wall time less what other programs took. Windows counts it too coarsely.
+one_core_seconds = time.perf_counter if os.name == "nt" else time.process_time
+
+
+def use_one_core():
+    os.environ.update(OPENBLAS_NUM_THREADS="1", SOLVEPHASE_BLAS_THREADS="1", SOLVEPHASE_FFT_WORKERS="1")
+    threadpool_limits(1)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def hardware():

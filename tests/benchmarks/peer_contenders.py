@@ -4,13 +4,12 @@ A contender takes a trial and a `Clock`, starts the clock when it turns to the f
 returns its answer as a map on our grid. What a user would build once and keep for many frames is not timed.
 """
 
-import os
-import time
 from itertools import islice
 from unittest import mock
 
 import numpy as np
 import solvephase
+from measuring import one_core_seconds
 from plain_srop import iterates
 from pyotf.otf import HanserPSF
 from pyotf.phaseretrieval import retrieve_phase
@@ -22,9 +21,6 @@ from srop_core.optics.pupil import Bench
 from srop_core.retrieval import Retrieval
 from srop_core.settings import Calibration
 
-# On one core, processor time is wall time less what other programs took. Windows counts it too coarsely.
-_now = time.perf_counter if os.name == "nt" else time.process_time
-
 
 class Clock:
     """Stands still while an iterate is scored. `reached_s` is when the error came under the goal to stay."""
@@ -35,14 +31,14 @@ class Clock:
         self.start()
 
     def start(self):
-        self._zero = _now()
+        self._zero = one_core_seconds()
 
     def seen(self, phase_rad):
         """Score the map that `phase_rad()` gives."""
-        self.seconds = _now() - self._zero
+        self.seconds = one_core_seconds() - self._zero
         self.error_rad = self._trial.error_rad(phase_rad())
         self.reached_s = min(self.reached_s, self.seconds) if self.error_rad < self._goal_rad else np.inf
-        self._zero = _now() - self.seconds
+        self._zero = one_core_seconds() - self.seconds
 
 
 def ours(trial, clock, **solver):

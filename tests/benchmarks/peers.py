@@ -5,15 +5,12 @@ It needs the `peers` extra. All run on one core, so that no program's threads de
 
 import argparse
 import importlib.metadata
-import os
 from functools import partial
 from pathlib import Path
 
-os.environ.update(OPENBLAS_NUM_THREADS="1", SOLVEPHASE_BLAS_THREADS="1", SOLVEPHASE_FFT_WORKERS="1", MPLBACKEND="agg")
-
 import numpy as np
 import peer_cases
-from measuring import duration, hardware, print_table
+from measuring import duration, hardware, print_table, use_one_core
 from peer_contenders import Clock, ours, plain_numpy, pyotf, solvephase_gs, solvephase_retrieve, solvephase_solve
 
 # The peers' settings are the best that we found for each case among those that they document.
@@ -86,8 +83,7 @@ def main():
     if "bead" in (args.cases or ()) and not args.bead:
         parser.error("the bead case needs --bead")
     print(hardware(), ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("solvephase", "pyotf")))
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    use_one_core()
     cases = {
         "paper": (peer_cases.paper, PAPER, 0.02, args.trials or 7),
         "zernike": (peer_cases.zernike, ZERNIKE, 0.02, args.trials or 5),

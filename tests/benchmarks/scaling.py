@@ -2,11 +2,10 @@
 
 import math
 import sys
-import time
 import tracemalloc
 
 import numpy as np
-from measuring import duration, hardware, print_table
+from measuring import duration, hardware, one_core_seconds, print_table, use_one_core
 
 from srop_core.retrieval import Retrieval
 from srop_core.settings import METHODS, Setup
@@ -49,9 +48,9 @@ def cost(method, setup):
     tracemalloc.stop()
     times = []
     while len(times) < 5 and sum(times) < 2:
-        start = time.perf_counter()
+        start = one_core_seconds()
         solved(frames, setup)
-        times.append(time.perf_counter() - start)
+        times.append(one_core_seconds() - start)
     return min(times), peak_bytes
 
 
@@ -65,6 +64,7 @@ def row(method):
 
 def main():
     print(hardware())
+    use_one_core()
     print_table(["Method", "Usual: time, memory", *LARGER], map(row, sys.argv[1:] or METHODS))
     print(f"\nAn FFT of ten times the pixels needs {10 * math.log(10 * 176**2) / math.log(176**2):.1f} times the work.")
 

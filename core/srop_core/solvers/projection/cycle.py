@@ -29,6 +29,7 @@ class Cycle:
         momentum: float = 0.0,
     ) -> None:
         self.planes, self.sparsity, self.free_amplitude = planes, sparsity, free_amplitude
+        self._even = planes.weight is None and not free_amplitude  # then the aperture in `planes` is all of χ
         self._momentum = momentum
         self._last: Array | None = None
         self.phasor = first_phasor(problem, planes)
@@ -37,7 +38,7 @@ class Cycle:
     def iterate(self) -> tuple[float, float]:
         """Go from Φₖ to Φₖ₊₁. Returns the step, measured along chords of the unit circle, and the misfit of Φₖ."""
         planes = self.planes
-        x = self._amplitude * self.phasor  # (i)
+        x = self.phasor if self._even else self._amplitude * self.phasor  # (i)
         far = planes.to_camera(x)  # (ii)
         misfit = planes.keep_correction(far)  # (iii), as Y − X
         y = planes.to_pupil(far)  # (iv), as y − x
@@ -52,7 +53,7 @@ class Cycle:
         y *= np.reciprocal(magnitude, out=magnitude)  # (v)
         if self.sparsity is not None and self.sparsity < planes.count:
             keep_largest(y, planes.weight, self.sparsity)  # (vi)
-        step_rad = math.sqrt(energy(np.subtract(y, self.phasor, out=x)))
+        step_rad = math.sqrt(energy(y - self.phasor))
         self.phasor = y
         return step_rad, misfit
 

@@ -55,8 +55,8 @@ class Planes:
         self._on_frame = [(at >= 0) & (at < length) for at, length in zip(self._indices, shape, strict=True)]
 
         self._diversity = phasor_of(bench.diversity_rad(grid))
-        self._diversity *= self.transform.scale
-        self._inverse = self._diversity.conj() * (self.lit / np.float32(frames))
+        self._diversity *= self.lit * np.float32(self.transform.scale)
+        self._inverse = self._diversity.conj() / np.float32(frames)
         self.axis_px = np.array(axis, float)
         if tuple(axis) != tuple(measurement.centre_px):
             self.move_axis(measurement.centre_px - self.axis_px)
@@ -94,7 +94,7 @@ class Planes:
         return tilt
 
     def to_camera(self, field: Array) -> Array:
-        """Apply the diversity and transform. The next transform overwrites the result."""
+        """Apply the aperture and the diversity, and transform. The next transform overwrites the result."""
         return self.transform.forward(field, self._diversity)
 
     def to_pupil(self, far: Array) -> Array:
@@ -146,8 +146,7 @@ def _squared_gap(
     np.subtract(modulus, magnitude, out=gap)
     if known is not None:
         gap *= known
-    flat = gap.ravel()
-    return float(flat @ flat) if gap.ndim == 3 else float(np.vecdot(gap, gap).sum())  # BLAS would thread a long sum
+    return energy(gap) if gap.ndim == 3 else float(np.vecdot(gap, gap).sum())  # BLAS would thread a long sum
 
 
 def _corrected(far: Array, magnitude: Array, gap: Array, modulus: Array, *rest: Array | None) -> float:

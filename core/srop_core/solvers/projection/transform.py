@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +11,6 @@ from srop_core.arrays import Array
 from srop_core.solvers.projection.blocks import THREADED_FROM_PIXELS
 
 CHIRPED_FROM_SIZE = 200  # below this grid size, matrix products are faster than three times as many FFTs
-
-_unscaled_ifft = partial(scipy.fft.ifft, norm="forward")
 
 
 class Transform(Protocol):
@@ -57,29 +54,30 @@ class PaddedFft:
     def __init__(self, size: int, frames: int, period_px: int, window: tuple[range, range]) -> None:
         rows, columns = ((np.arange(period_px) - axis.start) % period_px + axis.start for axis in window)
         self.offsets_px = rows, columns
-        self.scale, self._size = 1 / period_px, size
+        self.scale = 1 / period_px
         # Long rows of a power of two would put each column into the same few lines of the cache.
-        self._memory = np.empty((frames, period_px, period_px + 8 * (period_px > 256)), np.complex64)
-        self._far = self._memory[:, :, :period_px]
+        memory = np.empty((frames, period_px, period_px + 8 * (period_px > 256)), np.complex64)
+        self._bytes, self._far = memory.view(np.uint8), memory[:, :, :period_px]
+        self._columns, self._corner = memory[:, :, :size], memory[:, :size, :size]
         self._workers = -1 if frames * period_px**2 >= THREADED_FROM_PIXELS else 1
 
     def forward(self, field: Array, factor: Array) -> Array:
-        size, far = self._size, self._far
-        self._memory.view(np.uint8).fill(0)
-        np.multiply(field, factor, out=far[:, :size, :size])
-        self._in_place(scipy.fft.fft, far[:, :, :size], 1)
-        self._in_place(scipy.fft.fft, far, 2)
-        return far
+        self._bytes.fill(0)
+        np.multiply(field, factor, out=self._corner)
+        self._in_place(scipy.fft.fft, self._columns, 1, "backward")
+        self._in_place(scipy.fft.fft, self._far, 2, "backward")
+        return self._far
 
     def backward(self, far: Array) -> Array:
-        size = self._size
-        self._in_place(_unscaled_ifft, far, 2)
-        self._in_place(_unscaled_ifft, far[:, :, :size], 1)
-        return far[:, :size, :size]
+        if far is not self._far:
+            self._far[...] = far
+        self._in_place(scipy.fft.ifft, self._far, 2, "forward")
+        self._in_place(scipy.fft.ifft, self._columns, 1, "forward")
+        return self._corner
 
-    def _in_place(self, function: Callable[..., Array], values: Array, axis: int) -> None:
-        result = function(values, axis=axis, overwrite_x=True, workers=self._workers)
-        if result is not values and not np.may_share_memory(result, values):
+    def _in_place(self, function: Callable[..., Array], values: Array, axis: int, scaled_direction: str) -> None:
+        result = function(values, None, axis, scaled_direction, True, self._workers)
+        if not np.may_share_memory(result, values):
             values[...] = result  # scipy works in place today, but does not promise to
 
 
