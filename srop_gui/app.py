@@ -1,5 +1,6 @@
 """Starting the window, and catching what nothing else does."""
 
+import ctypes
 import faulthandler
 import gc
 import logging
@@ -41,6 +42,8 @@ def run(paths: list[Path]) -> int:
 
 def _run(paths: list[Path], screenshot: Path | None) -> int:
     _start_log()
+    if sys.platform == "win32":  # or the task bar shows Python's icon
+        ctypes.windll.shell32.SetCurrentProcessExplicitAppUserModelID("SROP")
     app = QApplication(["SROP"])
     app.setApplicationVersion(__version__)
     app.setDesktopFileName("srop")

@@ -19,7 +19,7 @@ def stored(session: Session, screen: dict[str, Any], note: str, autosave: bool =
     runs = [run for run in session.runs if run.series == session.series or run is session.run]
     if autosave:
         runs = [run for run in session.runs if run in session.runs[-MOST_AUTOSAVED_RUNS:] or run is session.run]
-    frames, truth_rad = session.simulated or (None, None)
+    frames, truth_rad = session.simulated if session.simulated and session.setup.simulation else (None, None)
     if session.source:
         frames = session.source.held if autosave else session.source.read()
     about_runs = [

@@ -82,7 +82,9 @@ def after_loan(edited: Setup, loan: Setup, own: Setup) -> Setup:
     """
     if edited.optics != loan.optics:
         own = replace(own, optics=edited.optics)
-    if edited.diversity.defocus != loan.diversity.defocus or own.optics.pixel_um is None:
+    if loan.simulation is None and edited.diversity != loan.diversity:  # a sign check on a live frame counts
+        own = replace(own, diversity=edited.diversity)
+    elif edited.diversity.defocus != loan.diversity.defocus or (own.diversity.defocus_um and not own.optics.pixel_um):
         own = replace(own, diversity=replace(edited.diversity, sign_verified=False))
     for name in "pupil", "camera", "analysis":
         now, then = getattr(edited, name), getattr(loan, name)

@@ -2,7 +2,7 @@
 
 import math
 
-from PyQt6.QtCore import QPoint, QSize, Qt, pyqtSignal
+from PyQt6.QtCore import QEvent, QPoint, QSize, Qt, pyqtSignal
 from PyQt6.QtGui import QKeyEvent, QWheelEvent
 from PyQt6.QtWidgets import QLineEdit, QToolTip, QWidget
 
@@ -10,6 +10,8 @@ from srop_core.errors import InputError
 from srop_core.settings import Spec
 from srop_gui import theme
 from srop_gui.widgets.notation import format_number, parse_number
+
+_CONTROL = Qt.KeyboardModifier.ControlModifier
 
 
 def tooltip(spec: Spec) -> str:
@@ -67,6 +69,14 @@ class ValueBox(QLineEdit):
         """Enter on refused text must not go on to press a dialog's default button."""
         if not (event and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter)) or self.commit():
             super().keyPressEvent(event)
+
+    def event(self, event: QEvent | None) -> bool:
+        """On X11 a line edit would keep Ctrl+E and Ctrl+U for itself, and the menus would seem dead."""
+        asking = isinstance(event, QKeyEvent) and event.type() == QEvent.Type.ShortcutOverride
+        if event and asking and event.key() in (Qt.Key.Key_E, Qt.Key.Key_U) and event.modifiers() & _CONTROL:
+            event.ignore()
+            return False
+        return super().event(event)
 
     def _refuse(self, sentence: str) -> None:
         if self.receivers(self.refused):

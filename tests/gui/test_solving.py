@@ -8,7 +8,7 @@ from PyQt6.QtWidgets import QApplication
 
 from srop_core.io.setup_file import load_setup
 from srop_core.retrieval import Retrieval
-from srop_gui.setups import examples
+from srop_gui.setups import after_loan, examples
 from tests.gui.driving import BENCH, COMA_RAD, frames_of, rad_of
 
 ENDLESS = BENCH.changed(solver={"method": "gs", "max_iterations": 1_000_000, "tolerance_rad": 0})
@@ -131,6 +131,12 @@ def test_one_frame_of_a_stack_can_be_picked(user):
     user.click(source.only)
     result = user.run()
     assert result.setup.diversity.defocus_um == (900,) and rad_of(result, 8) == pytest.approx(COMA_RAD, abs=0.05)
+
+
+def test_a_live_frames_sign_check_reaches_the_bench():
+    lent = BENCH.changed(solver={"method": "auto"}, camera={"gain_e_per_adu": 2})
+    checked = {"defocus_um": [-900], "sign_verified": True}
+    assert after_loan(lent.changed(diversity=checked), lent, BENCH) == BENCH.changed(diversity=checked)
 
 
 def test_changing_units_keeps_the_beam_and_the_defocus(user):
