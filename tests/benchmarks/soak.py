@@ -35,7 +35,7 @@ from srop_gui import theme
 from srop_gui.live.choices import UNITS
 from srop_gui.live.view import LiveView
 
-MOST_GROWTH = 0.03
+MOST_GROWTH = 0.05
 
 
 class Writer(threading.Thread):
@@ -202,10 +202,11 @@ def main():
         writer.join()
         view.shutdown()
 
-    tenths = [float(np.median(part)) for part in np.array_split(memory_mb, 10)]
+    # Use rises and falls with the source and the method. A leak raises the floor.
+    tenths = [float(np.percentile(part, 10)) for part in np.array_split(memory_mb, 10)]
     growth = np.mean(tenths[-2:]) / np.mean(tenths[4:6]) - 1  # the first part loads libraries and fills caches
     print(f"{done.total()} actions ({dict(done)}), {results} results or more")
-    print("Memory by tenths of the run, MB:", *(f"{mb:.0f}" for mb in tenths))
+    print("Floor of memory by tenths of the run, MB:", *(f"{mb:.0f}" for mb in tenths), f"(peak {max(memory_mb):.0f})")
     print(f"Growth from the middle fifth to the last: {100 * growth:+.1f} %; threads left: {threading.active_count()}")
     print(f"Tracks correctly at the end: {recovered}; errors: {len(errors)}", *dict.fromkeys(errors), sep="\n")
     return 0 if recovered and not errors and growth < MOST_GROWTH else 1

@@ -15,6 +15,7 @@ from srop_core.frames.exposure import Exposure
 from srop_core.live.conditions import Average, Captures, Conditions, Dark, check
 from srop_core.live.log import TrendLog
 from srop_core.live.lookout import Lookout
+from srop_core.live.memory import release_freed
 from srop_core.live.reading import Reading
 from srop_core.live.trend import Trend
 from srop_core.settings import Calibration, Setup
@@ -174,6 +175,7 @@ class LiveLoop:
     def _disconnect(self) -> None:
         self._is_open, self._average, self._last = False, Average(), None
         self.source.close()
+        release_freed()
 
     def _adjust(self, request: Controls) -> None:
         try:

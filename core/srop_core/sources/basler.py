@@ -9,6 +9,7 @@ from srop_core.errors import InputError
 from srop_core.sources.contract import Controls, FailedFrame, Frame, Region, Source, extra, first_line
 
 EMULATOR = "emulator"
+BUFFERS = 4  # enough when only the newest frame is wanted
 _FORMATS = ("Mono12", "Mono10", "Mono16", "Mono8")
 # The retrieval needs counts that are proportional to the light, and the same from frame to frame.
 _LINEAR = {"ExposureAuto": "Off", "GainAuto": "Off", "GammaEnable": False, "Gamma": 1.0}
@@ -39,6 +40,7 @@ class BaslerCamera(Source):
                 raise InputError(f"{self.name} was not found: {cure}.")
             self.camera = self._pylon.InstantCamera(layer.CreateDevice(devices[serial]))
             self.camera.Open()
+            self.camera.MaxNumBuffer.SetValue(BUFFERS)
             self._serial = serial  # after an interruption, no other camera will do
             for key, value in _LINEAR.items():
                 if (node := self._node(key)) is not None:
