@@ -22,6 +22,7 @@ COMMANDS = {
     "study": "Repeat the paper's experiments",
     "doctor": "Check the installation",
     "shortcut": "Add SROP to the desktop's menu",
+    "bundle": "Build a folder that runs without Python",
 }
 BAD_INPUT, INTERRUPTED = 2, 130
 

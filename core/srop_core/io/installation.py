@@ -54,6 +54,11 @@ def docs_folder() -> Path:
     return _in_checkout("docs") or _shipped() / "docs"
 
 
+def is_bundle() -> bool:
+    """Whether this is the self-contained folder that `srop bundle` builds."""
+    return getattr(sys, "frozen", False)
+
+
 def _in_checkout(name: str) -> Path | None:
     core = Path(__file__).resolve().parents[2]
     return core.parent / name if core.name == "core" and (core.parent / "pyproject.toml").is_file() else None
@@ -88,13 +93,17 @@ def install_line(libraries: list[str]) -> str:
     return "sudo apt-get install " + " ".join({**_QT_LIBRARIES, **_X11_LIBRARIES}[name] for name in libraries)
 
 
-def window_obstacle() -> str | None:
-    """Why no window can open here, with the cure; None if one can."""
+def on_x11() -> bool:
+    """Whether Qt would open its window through X11."""
     platform = os.environ.get("QT_QPA_PLATFORM", "")
     wayland = not platform and bool(os.environ.get("WAYLAND_DISPLAY"))
-    on_x11 = sys.platform.startswith("linux") and not wayland and platform.startswith("xcb" if platform else "")
-    if missing := missing_qt_libraries(on_screen=on_x11):
+    return sys.platform.startswith("linux") and not wayland and platform.startswith("xcb" if platform else "")
+
+
+def window_obstacle() -> str | None:
+    """Why no window can open here, with the cure; None if one can."""
+    if missing := missing_qt_libraries(on_screen=on_x11()):
         return f"The window needs system libraries that are missing. Install them with:\n{install_line(missing)}"
-    if on_x11 and not os.environ.get("DISPLAY"):
+    if on_x11() and not os.environ.get("DISPLAY"):
         return "There is no display for the window: start it from a desktop, or see `srop --help` for the commands."
     return None

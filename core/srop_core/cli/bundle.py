@@ -1,0 +1,46 @@
+"""`srop bundle`: a folder that runs on a PC without Python."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+from srop_core.errors import InputError
+from srop_core.installing.checks import pip_line
+from srop_core.io.installation import is_bundle, resources_folder
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="FOLDER", type=Path, required=True, help="the folder to make; it must be new")
+
+
+def run(args: argparse.Namespace) -> int:
+    folder = args.out.absolute()
+    if is_bundle():
+        raise InputError("A bundle cannot build another: copy its folder, or install SROP with pip.")
+    if folder.exists():
+        raise InputError(f"{args.out} exists already: delete it, or give another name.")
+    if not find_spec("PyInstaller"):
+        raise InputError(f"srop bundle needs PyInstaller: run {pip_line('pyinstaller')}")
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        # Beside the target, so that the finished folder arrives in one step.
+        with tempfile.TemporaryDirectory(prefix=".part-", dir=folder.parent, ignore_cleanup_errors=True) as scratch:
+            print("Building, which takes a few minutes.", file=sys.stderr)
+            built = _build(Path(scratch))
+            if built is None:
+                print("srop: PyInstaller failed: see its messages above, and run srop doctor.", file=sys.stderr)
+                return 1
+            built.rename(folder)
+    except OSError as error:
+        raise InputError(f"{args.out} cannot be written ({error.strerror}): choose another place.") from error
+    print(f"Made {folder}: srop-window opens the window, and srop runs the commands.")
+    return 0
+
+
+def _build(scratch: Path) -> Path | None:
+    options = ["--log-level", "ERROR", "--distpath", str(scratch / "dist"), "--workpath", str(scratch / "work")]
+    done = subprocess.run([sys.executable, "-P", "-m", "PyInstaller", *options, str(resources_folder() / "srop.spec")])
+    return None if done.returncode else scratch / "dist" / "SROP"

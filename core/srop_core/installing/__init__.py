@@ -1,0 +1,1 @@
+"""Checking an installation, and putting it on the desktop."""

@@ -1,0 +1,146 @@
+"""What `srop doctor` looks at. Only the standard library is imported up front, as anything else may be broken."""
+
+import multiprocessing
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module, metadata
+from typing import Literal
+
+from srop_core.io import installation
+
+Status = Literal["ok", "note", "broken"]
+Finding = tuple[Status, str]
+
+# Each package, with a module that loads its compiled parts.
+REQUIRED = {
+    "numpy": "numpy",
+    "scipy": "scipy.fft",
+    "PyQt6": "PyQt6.QtWidgets",
+    "pyqtgraph": "pyqtgraph",
+    "tifffile": "tifffile",
+    "imagecodecs": "imagecodecs",
+    "pillow": "PIL.Image",
+    "astropy": "astropy.io.fits",
+    "h5py": "h5py",
+    "matplotlib": "matplotlib.ft2font",
+    "scikit-image": "skimage.restoration",
+    "threadpoolctl": "threadpoolctl",
+    "platformdirs": "platformdirs",
+    "tomli-w": "tomli_w",
+}
+EXTRAS = {
+    "pypylon": ("pypylon.pylon", "Basler cameras"),
+    "pymmcore-plus": ("pymmcore_plus", "Micro-Manager cameras"),
+    "pyinstaller": ("PyInstaller", "srop bundle"),
+}
+_WITH_QT = ("PyQt6", "pyqtgraph")
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    status: Status
+    text: str
+
+
+def all_checks() -> list[Check]:
+    checks: dict[str, Callable[[], Finding]] = {
+        **{package: partial(_required, package) for package in REQUIRED},
+        **{package: partial(_extra, package) for package in EXTRAS},
+        "window": _window,
+        "resources": _resources,
+        "log": _log,
+        "retrieval": _retrieval,
+    }
+    return [Check(name, *_tried(check)) for name, check in checks.items()]
+
+
+def pip_line(*arguments: str) -> str:
+    """The command that installs into this very environment, whichever Python is first on the path."""
+    words = [sys.executable, "-m", "pip", "install", *arguments]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def _tried(check: Callable[[], Finding]) -> Finding:
+    try:
+        return check()
+    except Exception as error:
+        return "broken", _said(error)
+
+
+def _said(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+def _required(package: str) -> Finding:
+    if package in _WITH_QT and installation.missing_qt_libraries(on_screen=False):
+        return "note", f"{metadata.version(package)}, not loaded for want of system libraries"
+    return _loaded(package, REQUIRED[package])
+
+
+def _extra(package: str) -> Finding:
+    module, purpose = EXTRAS[package]
+    try:
+        metadata.version(package)
+    except metadata.PackageNotFoundError:
+        how = "not in this bundle" if installation.is_bundle() else pip_line(package)
+        return "note", f"only needed for {purpose}: {how}"
+    return _loaded(package, module)
+
+
+def _loaded(package: str, module: str) -> Finding:
+    try:
+        if package in _WITH_QT:  # a Qt that clashes with another can abort its process
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                pool.submit(_load_after_qt, module).result()
+        else:
+            import_module(module)
+        return "ok", metadata.version(package)
+    except Exception as error:
+        cure = "copy the whole folder again" if installation.is_bundle() else pip_line("--force-reinstall", package)
+        return "broken", f"does not load ({_said(error)}): {cure}"
+
+
+def _load_after_qt(module: str) -> None:
+    import_module(REQUIRED["PyQt6"])  # pyqtgraph takes whichever Qt is loaded
+    import_module(module)
+
+
+def _window() -> Finding:
+    if missing := installation.missing_qt_libraries(on_screen=installation.on_x11()):
+        return "broken", f"{', '.join(missing)} not found: {installation.install_line(missing)}"
+    obstacle = installation.window_obstacle()
+    return ("note", obstacle) if obstacle else ("ok", "no system library is missing")
+
+
+def _resources() -> Finding:
+    folder = installation.resources_folder()
+    for path in folder / "icon.png", folder / "examples", installation.docs_folder() / "index.md":
+        if not path.exists():
+            return "broken", f"{path} is missing: install SROP again"
+    return "ok", str(folder)
+
+
+def _log() -> Finding:
+    log = installation.log_file()
+    try:
+        tempfile.TemporaryFile(dir=next(folder for folder in log.absolute().parents if folder.exists())).close()
+    except OSError:
+        return "broken", f"{log} and the preferences cannot be written: set SROP_HOME to a folder of your own"
+    return "ok", str(log)
+
+
+def _retrieval() -> Finding:
+    from srop_core.installing.known_answer import LIMIT_RAD, solve
+
+    error_rad, verdict = solve()
+    right = error_rad < LIMIT_RAD and verdict == "good"
+    text = f"{error_rad:.4f} rad RMS from the known answer (limit {LIMIT_RAD}), verdict {verdict}"
+    return ("ok", text) if right else ("broken", f"{text}: trust no map, and install SROP again in a new environment")
