@@ -1,7 +1,5 @@
 """Measurements on a frame and its model that point to one fault or another."""
 
-import math
-
 import numpy as np
 
 from srop_core.arrays import Array, Mask
@@ -44,8 +42,9 @@ class Symptoms:
         """The brightest stretch of the crop's edge over the spot's mean brightness, beyond what noise would give."""
         signal = self._signal * (self._used | self._measurement.saturated)
         run = max(3, min(round(3 * self._sampling), min(signal.shape[1:]) // 4))
-        worst = 0.0
-        for frame in signal:
+        worst, centroids = 0.0, self._measurement.centroids_px
+        room_px = np.minimum(centroids, signal.shape[1:] - centroids).min(1)
+        for frame in signal[room_px < 1.5 * self._measurement.spot_radius_px]:  # further out it is background
             sides = frame[0], frame[-1], frame[:, 0], frame[:, -1]
             edge = max(float(np.convolve(side, np.ones(run) / run, "valid").max()) for side in sides)
             edge -= 3 * self._measurement.dark_noise_adu

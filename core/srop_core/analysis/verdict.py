@@ -149,7 +149,7 @@ def _pupil(case: _Case) -> Iterator[Reason]:
     if solution.opacity is not None:
         blocked = float(np.mean(solution.opacity[inside] > 0.4))
         text = (
-            f"About {100 * blocked:.0f} % of the declared aperture passes little light, and the map means nothing there. "
+            f"About {100 * blocked:.0f} % of the declared aperture passes little light, so the map is void there. "
             "Look for a clipped beam, or declare the obscuration or a mask."
         )
         yield from _graded("aperture", blocked, 0.02, 0.06, text)
@@ -166,6 +166,8 @@ def _pupil(case: _Case) -> Iterator[Reason]:
             "wrong setup. Add a frame from the other side of focus."
         )
         yield from _graded("rough", covered * case.one_plane, 0.2, 0.5, text)
+    text = "The defects are finer than the frame resolves, so their heights are too low. Raise the map size."
+    yield from _graded("unresolved", solution.evidence.get("unresolved_rad", 0), 0.06, math.inf, text)
     if case.calibrated:
         error = math.log(solution.evidence["scale"])
         text = (

@@ -2,72 +2,92 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.ndimage import binary_erosion
+from scipy.ndimage import binary_erosion, gaussian_filter
 
+from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.residuals import unexplained
 from srop_core.optics.grid import regridded
 from srop_core.optics.pupil import Bench
 from srop_core.solvers import sparse
-from srop_core.solvers.contract import Problem, Snapshot, Solution
+from srop_core.solvers.contract import Problem, Snapshot
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
-from srop_core.solvers.likelihood.local import EXPLAINED, Attempt, detection_limit_rad, find_defects, sharpen_defects
+from srop_core.solvers.likelihood.local import (
+    EXPLAINED,
+    Attempt,
+    detection_limit_rad,
+    find_defects,
+    sharpen_defects,
+    try_single_pixels,
+)
+from srop_core.solvers.likelihood.parameters import FIRST_NOLL
 from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.smooth import refine, standard_errors
 
 _GROSS = 0.06  # with this much unexplained, the smooth fit has been pulled off course by what it lacks
 _MARKED = 0.03
+_SPIKY = 0.75  # fine over whole RMS: single pixels give 0.9, pits a few pixels wide 0.55
 _SPARSE_ITERATIONS = 800
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
     if _speckled(problem.measurement, problem.bench.geometry.sampling) and (yield from _random_pixels(problem)):
         return
-    estimator = Estimator(problem)
-    extras: dict[str, object] = {}
-
-    def solution() -> Solution:
-        return answer(estimator, **extras)
-
-    yield from estimator.snapshots(_stages(estimator, extras), solution)
+    estimator = Estimator(problem, reach=1.7 if len(problem.measurement.counts_adu) < 4 else 1.3)
+    yield from estimator.snapshots(_stages(estimator), partial(answer, estimator))
 
 
-def _stages(estimator: Estimator, extras: dict[str, object]) -> Iterator[Stage]:
-    layout = estimator.layout
-    terms = slice(1, layout.phase.stop)
+def _stages(estimator: Estimator) -> Iterator[Stage]:
+    layout, evidence = estimator.layout, estimator.evidence
     found = yield from search(estimator, 0.15)
     yield from refine(estimator, found, 0.2)
     smooth, before = estimator.fit, _unexplained(estimator)
     estimator.sigma_rad = standard_errors(smooth, layout.free())[layout.phase]
 
-    attempts, gross = [Attempt(smooth.x)], before > _GROSS and layout.frames < 4
-    if gross:
-        estimator.sigma[:] = estimator.first_sigma
-        plain, flat = found.copy(), estimator.first_guess()
-        plain[12 : layout.shared] = 0  # keep Noll 4-15
-        first, second = (flat, plain) if np.linalg.norm(plain[terms]) < 0.6 else (plain, flat)
-        # What is left after phase defects from two starts may be a pupil that is clipped or unevenly lit.
-        attempts = [Attempt(first), Attempt(second), Attempt(first, dust_edges=0.4, dust_area=0.15)]
+    gross = before > _GROSS and layout.frames < 4
+    attempts = _fresh_attempts(estimator, found) if gross else [Attempt(smooth.x)]
     attempt = yield from find_defects(estimator, attempts, gross, (0.25, 0.65))
-    estimator.evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
+    evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
 
     if gross or _stands_out(estimator, limit_rad) or (before > _MARKED and _unexplained(estimator) < before / 3):
-        yield from sharpen_defects(estimator, attempt, (0.65, 1))
+        yield from sharpen_defects(estimator, attempt, (0.65, 0.95))
+        evidence["detection_limit_rad"] = detection_limit_rad(estimator.fit)
+        fine_rad, whole_rad = _fine_structure_rad(estimator)
+        if fine_rad > _SPIKY * whole_rad and not (yield from try_single_pixels(estimator, attempt, 0.95)):
+            evidence["unresolved_rad"] = fine_rad
         fit = estimator.fit
         fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
-        estimator.evidence["detection_limit_rad"] = detection_limit_rad(fit)
         # Defects that are too faint to be placed still move the terms, about as much again as the noise does.
         estimator.sigma_rad = np.sqrt(2) * standard_errors(fit, layout.free(wide=True))[layout.phase]
         if fit.tempering < EXPLAINED < smooth.tempering:
-            estimator.evidence.pop("rival_rad", None)  # the rivals were of a model without defects
+            evidence.pop("rival_rad", None)  # the rivals were of a model without defects
     else:
-        # Nothing stands out, and the freedom of the local maps would only add noise.
-        estimator.fit = smooth
-        extras["defect_rad"] = np.zeros((estimator.bench.grid.size,) * 2, np.float32)
-    estimator.evidence["uncertainty_rad"] = float(np.linalg.norm(estimator.sigma_rad[1:]))
+        estimator.fit = smooth  # nothing stands out, and the freedom of the local maps would only add noise
+    evidence["uncertainty_rad"] = float(np.linalg.norm(estimator.sigma_rad[1:]))
+
+
+def _fresh_attempts(estimator: Estimator, found: Array) -> list[Attempt]:
+    """Starts that owe little to the smooth fit, whose learnt priors are forgotten too."""
+    estimator.sigma[:] = estimator.first_sigma
+    low_orders = slice(1, 15 - FIRST_NOLL + 1)
+    plain, flat = found.copy(), estimator.first_guess()
+    plain[low_orders.stop : estimator.layout.shared] = 0
+    first, second = (flat, plain) if np.linalg.norm(plain[low_orders]) < 0.6 else (plain, flat)
+    # What is left after phase defects from two starts may be a pupil that is clipped or unevenly lit.
+    return [Attempt(first), Attempt(second), Attempt(first, dust_edges=0.4, dust_area=0.15)]
+
+
+def _fine_structure_rad(estimator: Estimator) -> tuple[float, float]:
+    """RMS of the local map's structure at the limit of resolution, and of all of it."""
+    grid, local = estimator.fit.model.grid, estimator.fit.local_rad
+    assert local is not None
+    fine = local - gaussian_filter(local, estimator.sampling / estimator.wide_half_px * grid.diameter_px / 2)
+    inside = estimator.fit.model.pupil.amplitude > 0
+    return float(fine[inside].std()), float(local[inside].std())
 
 
 def _stands_out(estimator: Estimator, limit_rad: float) -> bool:
@@ -92,7 +112,7 @@ def _speckled(measurement: Measurement, sampling: float) -> bool:
     lag = max(2, round(2 * sampling))
     sides = [counts[:rim], counts[-rim:], counts[:, :rim].T, counts[:, -rim:].T]
     near, far = (sum(float(abs(side[:, step:] - side[:, :-step]).mean()) for side in sides) for step in (1, lag))
-    return min(counts.shape) > 4 * lag and near < 0.87 * far
+    return min(counts.shape) > 4 * lag and near < 0.93 * far
 
 
 def _random_pixels(problem: Problem) -> Generator[Snapshot, None, bool]:

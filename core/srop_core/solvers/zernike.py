@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from srop_core.solvers.contract import Problem, Snapshot, Solution
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Curvature
-from srop_core.solvers.likelihood.parameters import BLURRED
 from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.selection import select_terms
 from srop_core.solvers.likelihood.smooth import KNEE, learn_priors, refine, standard_errors
@@ -34,7 +34,7 @@ class _Lock:
 def solve(problem: Problem) -> Iterator[Snapshot]:
     estimator = Estimator(problem, reach=1.4)
     layout, guess = estimator.layout, estimator.first_guess()
-    extras: dict[str, object] = {}
+    extras: dict[str, Any] = {}
 
     def stages() -> Iterator[Stage]:
         lock = problem.warm if isinstance(problem.warm, _Lock) and problem.warm.x.size == layout.size else None
@@ -63,7 +63,7 @@ def solve(problem: Problem) -> Iterator[Snapshot]:
         fit.settled &= settled
 
     def solution() -> Solution:
-        return answer(estimator, **extras)
+        return replace(answer(estimator), **extras)
 
     return estimator.snapshots(stages(), solution)
 
@@ -74,7 +74,7 @@ def _track(estimator: Estimator, lock: _Lock, guess: Array) -> Generator[Stage, 
         return False
     layout, x = estimator.layout, lock.x.copy()
     x[layout.flux] = guess[layout.flux] + lock.flux_offset
-    layout.slanted = bool(x[layout.slant][0] or x[layout.blur.start] > BLURRED)
+    layout.slanted = bool(x[layout.slant][0])
     estimator.sigma[layout.phase] = lock.sigma_terms
     fit = estimator.look(x, estimator.core_half_px)
     fit.set_noise(replace(fit.noise, model_error=lock.model_error))

@@ -1,7 +1,6 @@
 """From an estimator's state to a `Solution`."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -17,14 +16,13 @@ from srop_core.solvers.likelihood.parameters import FIRST_NOLL, LIGHT_SIGMAS
 from srop_core.solvers.likelihood.view import View
 
 
-def answer(estimator: Estimator, **extras: Any) -> Solution:
-    """`extras` are further fields of the `Solution`."""
+def answer(estimator: Estimator) -> Solution:
     bench, fit, layout = estimator.bench, estimator.fit, estimator.layout
     grid, x = bench.grid, fit.x
     opacity = None if fit.opacity is None else regridded(fit.opacity, fit.model.grid, grid)
     light = np.tensordot(x[layout.light], zernike.basis(layout.last_noll, grid)[[noll - 1 for noll in LIGHT_SIGMAS]], 1)
     amplitude = bench.amplitude(grid, grey=False) * np.exp(light - light[bench.inside()].max())
-    sigma = estimator.sigma_rad
+    sigma, local = estimator.sigma_rad, estimator.local_rad()
     evidence = {
         **estimator.evidence,
         "blur": math.sqrt(
@@ -36,20 +34,19 @@ def answer(estimator: Estimator, **extras: Any) -> Solution:
         "tempering": fit.tempering,
         "gain_e_per_adu": estimator.measurement.gain_e_per_adu,
     }
-    fields = {
-        "phase_rad": estimator.phase_rad(),
-        "wrapped": False,
-        "model_adu": _whole_model_adu(estimator),
-        "amplitude": amplitude if opacity is None else amplitude * abs(1 - opacity),
-        "unknowns": int(layout.free().sum()),
-        "used": estimator.used,
-        "defect_rad": estimator.local_rad(),
-        "opacity": opacity,
-        "sigma_rad": None if sigma is None else np.concatenate([np.full(FIRST_NOLL - 1, np.nan), sigma]),
-        "fitted": _fitted(estimator, evidence),
-        "evidence": evidence,
-    }
-    return Solution(**(fields | extras))
+    return Solution(
+        phase_rad=estimator.phase_rad(),
+        wrapped=False,
+        model_adu=_whole_model_adu(estimator),
+        amplitude=amplitude if opacity is None else amplitude * abs(1 - opacity),
+        unknowns=int(layout.free().sum()),
+        used=estimator.used,
+        defect_rad=np.zeros_like(amplitude) if local is None and "detection_limit_rad" in evidence else local,
+        opacity=opacity,
+        sigma_rad=None if sigma is None else np.concatenate([np.full(FIRST_NOLL - 1, np.nan), sigma]),
+        fitted=_fitted(estimator, evidence),
+        evidence=evidence,
+    )
 
 
 def _whole_model_adu(estimator: Estimator) -> Array:
@@ -58,10 +55,22 @@ def _whole_model_adu(estimator: Estimator) -> Array:
     view = View.of(measurement, estimator.used, max(measurement.counts_adu.shape[1:]))
     width_px = 2.1 * max(abs(offsets).max() for offsets in view.offsets_px)
     grid = fit.model.grid if fit.local_rad is not None else grid_for(width_px, estimator.sampling)
-    signal = estimator.model(view, grid).forward(fit.x, fit.local_rad, fit.opacity).signal_adu
+    image = estimator.model(view, grid).forward(fit.x, fit.local_rad, fit.opacity)
+    # The fitted background means nothing beyond the fit's window. There the level is measured.
+    beyond = np.ones(view.weight.shape[1:], bool)
+    beyond[fit.model.view.window] = False
+    signal = image.signal_adu
+    if beyond.any():
+        signal = np.where(beyond, image.spot_adu + _level_adu((view.signal_adu - image.spot_adu)[:, beyond]), signal)
     if fit.model.view.binning == 1 and fit.model.view.softening_px == 0:
         signal[:, *fit.model.view.window] = fit.image.signal_adu
     return signal + measurement.background_adu[:, None, None]
+
+
+def _level_adu(values: Array) -> Array:
+    """Each frame's mean, without outliers. A median of whole counts would be off by up to half of one."""
+    sample = values[:, :: 1 + values.shape[1] // 4000]
+    return np.clip(sample, *np.percentile(sample, [2, 98], axis=1, keepdims=True)).mean(1)[:, None, None]
 
 
 def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, ...]:
@@ -72,10 +81,10 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     def against(
         key: str, subject: str, value: float, declared: float | None, unit: str = "", digits: int = 3
     ) -> Fitted:
-        found = f"{float(f'{value:.{digits}g}'):g}"
+        found = _rounded(value, digits)
         text = f"{subject} looks like {found}{unit}"
         if declared is not None:
-            stated = f"{float(f'{declared:.{digits}g}'):g}"
+            stated = _rounded(declared, digits)
             text += ", as declared" if stated == found else f", not {stated}{unit}"
         return Fitted(key, float(value), declared, text + ".")
 
@@ -86,7 +95,7 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     else:
         items = [against("sampling", "Your sampling", estimator.sampling * scale, estimator.sampling)]
 
-    declared = float(np.mean(setup.diversity.defocus))
+    declared = round(float(np.mean(setup.diversity.defocus)), 9) + 0.0
     key, unit = ("defocus_um", " µm") if setup.diversity.defocus_um else ("defocus_rad", " rad")
     per_unit = bench.geometry.rad_per_um if setup.diversity.defocus_um else 1.0
     subject = "The defocus" if layout.frames == 1 else "The mean defocus"
@@ -96,8 +105,8 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
 
     tilt_px = x[layout.tilt].reshape(-1, 2).mean(0)[::-1] * [-1, 1] * 2 * estimator.sampling * scale / math.pi
     row, column = measurement.origin_px + measurement.centroids_px.mean(0) + tilt_px
-    items.append(Fitted("spot_row_px", float(row), None, f"The spot is centred on row {row:.1f}."))
-    items.append(Fitted("spot_column_px", float(column), None, f"The spot is centred on column {column:.1f}."))
+    items.append(Fitted("spot_row_px", float(row), None, f"The spot's centre is at row {row:.1f}."))
+    items.append(Fitted("spot_column_px", float(column), None, f"It is at column {column:.1f}."))
 
     edge = setup.pupil.edge_intensity if setup.pupil.illumination == "gaussian" else 1.0
     measured = setup.pupil.illumination == "measured"
@@ -119,3 +128,8 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
         against("gain_e_per_adu", "The gain", gain, camera.gain_e_per_adu, " e⁻/ADU", 2),
         against("dark_noise_e", "The noise of an unlit pixel", measurement.dark_noise_adu * gain, None, " e⁻", 2),
     )
+
+
+def _rounded(value: float, digits: int) -> str:
+    value = float(f"{value:.{digits}g}")
+    return f"{value / 1e6:g} million" if 1e6 <= value < 1e12 else f"{value:g}"

@@ -11,6 +11,7 @@ from srop_core.arrays import Array
 from srop_core.frames.noise import estimated_gain
 from srop_core.optics import zernike
 from srop_core.optics.grid import Grid, regridded
+from srop_core.optics.wrapping import wrap
 from srop_core.solvers.contract import Problem, Snapshot, Solution
 from srop_core.solvers.likelihood.background import Background
 from srop_core.solvers.likelihood.fit import Fit
@@ -108,7 +109,13 @@ class Estimator:
 
     def local_rad(self) -> Array | None:
         local = self.fit.local_rad
-        return None if local is None else regridded(local, self.fit.model.grid, self.bench.grid)
+        if local is None:
+            return None
+        # A pixel's phase is that of its mean field, which differs from the mean phase across a tall step.
+        mean, cosine, sine = (
+            regridded(values, self.fit.model.grid, self.bench.grid) for values in (local, np.cos(local), np.sin(local))
+        )
+        return mean + wrap(np.arctan2(sine, cosine) - mean)
 
     def axis_tilt(self) -> Array:
         """Noll 2 and 3 of the map: zero unless the optical axis is declared."""
@@ -129,14 +136,18 @@ class Estimator:
         limit = self.bench.setup.solver.max_iterations
         pixels = math.pi / 4 * self.bench.grid.diameter_px**2
         terms_before, local_before = np.zeros(self.layout.last_noll - FIRST_NOLL + 1), None
-        step_rad = 0.0
+        step_rad, misfit = 0.0, 1.0
         for count, (name, progress) in enumerate(stages, 1):
             terms, local = self.fit.x[self.layout.phase], self.fit.local_rad
             mean_square = float(np.square(terms - terms_before).sum())
             if local is not None and local_before is not None and local.shape == local_before.shape:
                 mean_square += float(np.square(local - local_before).mean())
             terms_before, local_before, step_rad = terms, local, math.sqrt(pixels * mean_square) or step_rad
-            yield Snapshot(name, progress, step_rad, self.fit.misfit(), False, self.phase_rad, solution)
+            # The same pixels in every stage, and none softened, so that the curve means one thing throughout.
+            misfit = misfit if self.fit.model.view.softening_px else self.fit.misfit(1.3 * self.spot_px)
+            yield Snapshot(name, progress, step_rad, misfit, False, self.phase_rad, solution)
             if count == limit:
                 return
-        yield Snapshot("done", 1.0, step_rad, self.fit.misfit(), self.fit.settled, self.phase_rad, solution)
+        yield Snapshot(
+            "done", 1.0, step_rad, self.fit.misfit(1.3 * self.spot_px), self.fit.settled, self.phase_rad, solution
+        )

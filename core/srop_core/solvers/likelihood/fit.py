@@ -43,7 +43,6 @@ class Fit:
         self.weight = model.view.weight
         self.curvature: Curvature | None = None
         self.settled = False
-        self._root_data = np.sqrt(np.maximum(model.view.signal_adu + noise.dark_adu, 0))
         self.set_noise(noise)
 
     def set_noise(self, noise: Noise) -> None:
@@ -184,15 +183,21 @@ class Fit:
             return self.evaluate(), lambda: self.gradients(free)[0] @ whitener
 
         zero = np.zeros(whitener.shape[1])
-        for _, self.settled in descend(objective, zero, steps, tolerance, lambda step: self.longest(whitener @ step)):
+        for _, settled in descend(objective, zero, steps, tolerance, lambda step: self.longest(whitener @ step)):
+            self.settled = settled
             yield
 
-    def misfit(self) -> float:
-        """‖√model − √data‖ / ‖√data‖. One dark noise is added under both roots, so that empty pixels count little."""
-        difference = np.sqrt(np.maximum(self.image.signal_adu + self.noise.dark_adu, 0)) - self._root_data
-        difference *= self.residual != 0
-        light = max(float(np.vdot(self.model.view.signal_adu, self.weight)), self.noise.dark_adu)
-        return math.sqrt(float(np.vdot(difference, difference)) / light)
+    def misfit(self, half_px: float = math.inf) -> float:
+        """‖√model − √data‖ / ‖√data‖ within `half_px` of the spot. A dark noise under both roots quiets empty pixels."""
+        rows, columns = (
+            slice(*np.searchsorted(offsets, [-half_px, half_px])) for offsets in self.model.view.offsets_px
+        )
+        dark, counted = self.noise.dark_adu, self.residual[:, rows, columns] != 0
+        data, model = (
+            values[:, rows, columns][counted] for values in (self.model.view.signal_adu, self.image.signal_adu)
+        )
+        difference = np.sqrt(np.maximum(model + dark, 0)) - np.sqrt(np.maximum(data + dark, 0))
+        return math.sqrt(float(difference @ difference) / max(float(data.sum()), dark))
 
     def lit(self) -> Mask:
         """The pixels that carry the information: those of the spot that stand clear of the dark noise."""

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 from scipy.ndimage import gaussian_filter
 
 from srop_core.arrays import Array, Mask
-from srop_core.optics.grid import Grid, regridded
+from srop_core.optics.grid import Grid, binned, regridded
 from srop_core.optics.wrapping import unwrapped, wrap
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Fit
@@ -37,11 +38,13 @@ class _Round(NamedTuple):
     corner: float
     large: float
     cautious: bool = False  # hold what could soak up the defects' light before they are found
+    on_map: bool = False  # each pixel of the map is one unknown, with no tie to its neighbours
 
 
 _OPENING = [_Round(50, 0.05, 2, cautious=True)] * 3
 _COARSE = [_Round(50, 0.05, 2), _Round(60, 0.03, 0.7), _Round(60, 0.03, 0.7)]
 _FINE = [_Round(60, 0.02, 0.5)] * 3
+_SINGLE = [_Round(40, 0.03, 1, on_map=True), *[_Round(40, 0.02, 0.3, on_map=True)] * 2]
 
 
 def find_defects(
@@ -82,6 +85,31 @@ def sharpen_defects(estimator: Estimator, attempt: Attempt, span: tuple[float, f
         yield "measuring defects", span[0] + (span[1] - span[0]) * done
 
 
+def try_single_pixels(estimator: Estimator, attempt: Attempt, progress: float) -> Generator[Stage, None, bool]:
+    """Defects at the limit of resolution may be single pixels of the map, as on an SLM or in the paper.
+
+    Keeps that fit, and returns True, if it explains the frames about as well with its fewer unknowns.
+    """
+    general, on_map = estimator.fit, estimator.bench.grid
+    assert general.local_rad is not None
+    if on_map.size > 128 or estimator.layout.frames > _MOST_FINE_FRAMES:
+        return False
+    grid = Grid(4 * next_fast_len(on_map.size // 2 + 2) - 2 * (on_map.size % 2), 2 * on_map.diameter_px)
+    fit = _widen(estimator, general.x, grid)
+    fit.local_rad = _in_blocks(regridded(general.local_rad, general.model.grid, grid).astype(np.float32))
+    fit.curvature = general.curvature
+    fit.drop_saturated()
+    for _ in _rounds(estimator, _SINGLE, attempt):
+        yield "placing single pixels", progress
+    better = fit.misfit() < 1.05 * general.misfit() and fit.tempering < max(EXPLAINED, general.tempering)
+    estimator.fit = fit if better else general
+    return better
+
+
+def _in_blocks(values: Array) -> Array:
+    return binned(values, 2).repeat(2, -2).repeat(2, -1)
+
+
 def detection_limit_rad(fit: Fit) -> float:
     """The height of a round defect, a 32nd of the pupil wide, that stands seven standard errors above the noise."""
     area_px = math.pi * (fit.model.grid.diameter_px / 64) ** 2
@@ -114,7 +142,9 @@ def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Ite
         weight = math.sqrt(stiffness)
         penalty = Penalty(_EDGES * weight, _AREA * weight * 64 / fit.model.grid.diameter_px, plan.corner, plan.large)
         dust = replace(penalty, edges=attempt.dust_edges * penalty.edges, area=attempt.dust_area * penalty.area)
-        for _ in _descend(fit, free, penalty, dust, stiffness, plan.steps // 3 if many else plan.steps):
+        if plan.on_map:
+            penalty = replace(penalty, edges=0, area=1.3 * weight)
+        for _ in _descend(fit, free, (penalty, dust), stiffness, plan._replace(steps=12) if many else plan):
             yield index / len(rounds)
         _fold(fit)
         estimator.renew_gain()
@@ -148,12 +178,16 @@ def _fold(fit: Fit) -> None:
     fit.evaluate()
 
 
-def _descend(fit: Fit, free: Mask, penalty: Penalty, dust: Penalty, stiffness: float, steps: int) -> Iterator[None]:
+def _descend(
+    fit: Fit, free: Mask, penalties: tuple[Penalty, Penalty], stiffness: float, plan: _Round
+) -> Iterator[None]:
     """All unknowns at once, each scaled to about unit curvature."""
     assert fit.local_rad is not None and fit.opacity is not None
     start, whitener, maps = fit.x, fit.whitener(free), np.stack([fit.local_rad, fit.opacity])
-    count = whitener.shape[1]
-    units = np.array([(stiffness + 2 * rule.edges / rule.corner) ** -0.5 for rule in (penalty, dust)], np.float32)
+    count, (penalty, dust) = whitener.shape[1], penalties
+    units = np.array(
+        [(stiffness + max(2 * rule.edges, rule.area / 4) / rule.corner) ** -0.5 for rule in penalties], np.float32
+    )
     unit, units = float(units.max()), units[:, None, None]
 
     def objective(point: Array) -> tuple[float, Callable[[], Array]]:
@@ -171,6 +205,7 @@ def _descend(fit: Fit, free: Mask, penalty: Penalty, dust: Penalty, stiffness: f
             by_maps = np.stack(pair)
             smooth -= fit.model.log_amplitude_adjoint((by_maps * dimmed).sum(0))
             by_values = by_maps * dimming + np.stack([phase_pull, dust_pull + glow / unit])
+            by_values = _in_blocks(by_values) if plan.on_map else by_values
             return np.concatenate([smooth @ whitener, (by_values * units).ravel()], dtype=np.float32)
 
         return fit.evaluate() + phase_cost + dust_cost + 0.5 * float(np.vdot(glow, glow)), gradient
@@ -178,5 +213,5 @@ def _descend(fit: Fit, free: Mask, penalty: Penalty, dust: Penalty, stiffness: f
     def longest(step: Array) -> float:
         return min(fit.longest(whitener @ step[:count]), 1 / max(unit * float(abs(step[count:]).max()), 1e-9))
 
-    for _ in descend(objective, np.zeros(count + maps.size, np.float32), steps, 0.1, longest):
+    for _ in descend(objective, np.zeros(count + maps.size, np.float32), plan.steps, 0.1, longest):
         yield

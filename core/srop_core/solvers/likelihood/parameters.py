@@ -1,6 +1,5 @@
 """The unknowns of the smooth model, their places in one vector, and what is believed of them beforehand."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np

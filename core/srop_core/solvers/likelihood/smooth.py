@@ -17,17 +17,26 @@ def refine(estimator: Estimator, x: Array, progress: float) -> Iterator[Stage]:
     fit, layout = estimator.look(x, estimator.core_half_px), estimator.layout
     fit.knee = KNEE
     fit.evaluate()
+    layout.slanted = bool(x[layout.blur.start] > BLURRED or x[layout.slant][0])
     for final in False, False, False, True:
         if final:
             fit.drop_saturated()
         fit.weigh_errors()
-        layout.slanted |= bool(fit.x[layout.blur.start] > BLURRED or fit.x[layout.slant][0])
         for _ in fit.run(layout.free(), rounds=5 if final else 1, steps=15, tolerance=0.05 if final else 2):
             yield "fitting the wavefront", progress
         if not final:
+            settle_slant(fit)
             learn_priors(estimator)
             estimator.renew_gain()
             estimator.reject_hot_pixels()
+
+
+def settle_slant(fit: Fit) -> None:
+    """Stops fitting a slant of the blur that has come out too small to matter."""
+    layout = fit.model.layout
+    if layout.slanted and abs(fit.x[layout.slant][0]) < max(0.15 * fit.x[layout.blur.start], BLURRED / 4):
+        layout.slanted, fit.x = False, fit.x.copy()
+        fit.x[layout.slant] = 0
 
 
 def learn_priors(estimator: Estimator) -> None:
