@@ -10,7 +10,7 @@ import sys
 import tempfile
 from itertools import cycle
 from pathlib import Path
-from time import monotonic
+from time import monotonic, process_time
 
 import numpy as np
 import tifffile
@@ -85,7 +85,7 @@ def wait(seconds):
 
 
 def rates(view, paints, source, seconds):
-    """Results a second, and redraws of the coma target a second."""
+    """Results a second, redraws of the coma target a second, and processor time for each result over all threads."""
     view.start(source)
     loop, deadline_s = view.runner.loop, monotonic() + 60
     while not loop.reading or loop.reading.number < 5:
@@ -93,12 +93,13 @@ def rates(view, paints, source, seconds):
             sys.exit(f"No results: {loop.status.text}")
         wait(0.05)
     first, painted, start_s = loop.reading.number, paints.count, monotonic()
+    start_cpu_s = process_time()
     wait(seconds)
-    last, elapsed_s = loop.reading, monotonic() - start_s
+    results, elapsed_s, cpu_s = loop.reading.number - first, monotonic() - start_s, process_time() - start_cpu_s
     view.runner.stop(wait=True)
     if np.isnan(view.runner.trend.since(start_s, 10**6)[1]).any():
         sys.exit("A frame had a bad verdict, so its rate means nothing.")
-    return (last.number - first) / elapsed_s, (paints.count - painted) / elapsed_s
+    return results / elapsed_s, (paints.count - painted) / elapsed_s, 1e3 * cpu_s / max(results, 1)
 
 
 def main():
@@ -128,13 +129,14 @@ def main():
         rounds = [{n: rates(view, paints, s, args.seconds) for n, s in sources.items()} for _ in range(args.rounds)]
         view.shutdown()
 
-    print(f"{'source':<30}{'solved/s':>10}{'drawn/s':>10}   (medians of {args.rounds} rounds, {app.platformName()})")
+    print(f"Medians of {args.rounds} rounds, drawn through {app.platformName()}")
+    print(f"{'source':<30}{'solved/s':>10}{'drawn/s':>10}{'CPU ms':>10}")
     medians = {name: np.median([one[name] for one in rounds], 0) for name in sources}
-    for name, (solved, drawn) in medians.items():
-        print(f"{name:<30}{solved:10.1f}{drawn:10.1f}")
+    for name, (solved, drawn, cpu_ms) in medians.items():
+        print(f"{name:<30}{solved:10.1f}{drawn:10.1f}{cpu_ms:10.1f}")
     ratio = statistics.median(one[LARGE][0] / one[SMALL][0] for one in rounds)
     print(f"5 megapixels over 176 x 176: {ratio:.2f}")
-    met = min(medians[SMALL]) >= 20 and ratio >= 0.8
+    met = min(medians[SMALL][:2]) >= 20 and ratio >= 0.8
     print("The aims, 20 a second and a ratio of 0.8, are", "met." if met else "NOT met.")
     return 0 if met else 1
 

@@ -29,6 +29,7 @@ from PyQt6.QtWidgets import QApplication, QFileDialog
 
 from srop_core.cli.simulate import BENCH
 from srop_core.live.reading import QUANTITIES
+from srop_core.settings import METHODS
 from srop_core.sources.basler import EMULATOR
 from srop_core.sources.contract import WHOLE_SENSOR, Controls
 from srop_gui import theme
@@ -184,6 +185,10 @@ def main():
         view.show()
         possible, done, memory_mb, results = actions(view, root, rng), Counter(), [], 0
         view.start()
+        for method in reversed(METHODS):  # each loads its libraries once, which is no leak
+            view.page.bar.method.setCurrentText(method)
+            wait(3)
+        view.page.bar.method.setCurrentText("zernike")
         end_s = monotonic() + 60 * args.minutes
         while monotonic() < end_s:
             (action,) = rng.choices(list(possible), [weight for weight, _ in possible.values()])

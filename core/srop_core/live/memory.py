@@ -1,10 +1,20 @@
-"""Giving freed memory back to the system."""
+"""glibc keeps what each thread frees, so a camera's large buffers would pile up from one opening to the next."""
 
 import ctypes
 import sys
 
+_M_ARENA_MAX = -8
+
+
+def share_one_heap() -> None:
+    """Later threads use the heaps that exist. Only the main one can be given back in full."""
+    _call("mallopt", _M_ARENA_MAX, 1)
+
 
 def release_freed() -> None:
-    """glibc keeps what each thread frees, so a camera's large buffers would pile up from one opening to the next."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    _call("malloc_trim", 0)
+
+
+def _call(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)

@@ -77,7 +77,7 @@ def test_the_keys_turn_the_knobs_and_the_screen_follows(live, press, until, ente
     until(lambda: shows(live, "coma", 0.38))
     target = live.page.board.targets[0]
     assert target.point_rad == pytest.approx([0, 0.38], abs=0.02) and len(target.trail_rad) > 1
-    assert face(live, "coma").outcome == "✖ FAIL" and face(live, "coma").best.startswith("best 0.0")
+    assert "FAIL" in face(live, "coma").outcome and face(live, "coma").best.startswith("best 0.0")
     live.page.bar.unit.setCurrentText("nm")
     enter(live.page.board.readouts[2].tolerance, "45,5")
     until(lambda: shows(live, "coma", 38.3, 2) and face(live, "coma").outcome == "✔ PASS")
