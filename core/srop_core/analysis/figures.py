@@ -8,7 +8,6 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.optics import zernike
 from srop_core.optics.grid import Grid
-from srop_core.optics.wrapping import wrap  # noqa: F401
 
 
 @lru_cache(maxsize=8)

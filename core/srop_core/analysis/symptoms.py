@@ -5,7 +5,7 @@ import numpy as np
 from srop_core.arrays import Array, Mask
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import photon_transfer
-from srop_core.frames.residuals import unexplained
+from srop_core.frames.residuals import leftover
 
 
 class Symptoms:
@@ -23,7 +23,7 @@ class Symptoms:
         near = used & _disc(
             used.shape[1:], measurement.centroids_px.mean(0), 2 * measurement.spot_radius_px + 8 * sampling
         )
-        self.unexplained = unexplained(self._signal, self._model, near, measurement.noise, unknowns)
+        self.unexplained, self.unseen = leftover(self._signal, self._model, near, measurement.noise, unknowns)
         light = max(float(np.maximum(self._model, 0).sum(dtype=float)), 1e-30)
         self.light_e = light * measurement.gain_e_per_adu
         self.saturated_share = float(self._model[measurement.saturated].sum(dtype=float)) / light

@@ -16,6 +16,7 @@ from srop_core.solvers.contract import Solution
 
 _UNCERTAIN_RAD = 0.05  # RMS of the smooth wavefront
 _UNSEEN_RAD = 0.7  # a dozen unseen pits of this height make 0.1 rad RMS
+_UNSEEN_MISFIT = 0.045
 _RANK = {"bad": 0, "doubtful": 1, "good": 2}
 
 
@@ -98,6 +99,9 @@ def _exposure(case: _Case) -> Iterator[Reason]:
             f"Too little light to see small defects lower than {limit_nm:.0f} nm. Expose for longer or average frames."
         )
         yield Reason("too_dim", "doubtful", text)
+    elif case.calibrated and not limit and symptoms.unseen > _UNSEEN_MISFIT:
+        text = "Too little light to rule out structure beyond these terms. Expose for longer or average frames."
+        yield Reason("too_dim", "doubtful", text)
     elif uncertainty > _UNCERTAIN_RAD or limit > _UNSEEN_RAD:
         unseen = f", and small defects lower than {limit_nm:.0f} nm would not show" * (limit > _UNSEEN_RAD)
         text = f"The map is uncertain by {uncertainty:.2g} rad RMS{unseen}. Shield stray light, or {second}."
@@ -118,7 +122,7 @@ def _exposure(case: _Case) -> Iterator[Reason]:
 def _fit(case: _Case) -> Iterator[Reason]:
     symptoms, method = case.symptoms, case.bench.setup.solver.method
     # Frames at several defocus values check each other, so the same misfit hides less.
-    doubtful, bad = (0.02, 0.07) if case.one_plane else (0.07, 0.2)
+    doubtful, bad = (0.02, 0.07) if case.one_plane else (0.035 if method == "zernike" else 0.06, 0.2)
     cure = {
         "auto": "Check the aperture, optics and defocus, and look for stray light.",
         "zernike": "If the pupil has defects or fine structure, use auto; otherwise check the aperture and optics.",

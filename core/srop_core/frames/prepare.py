@@ -84,9 +84,9 @@ def crop_window(frames: Array, bench: Bench) -> Window:
         return slice(0, shape[0]), slice(0, shape[1])
     spots = find_spots(frames, bench, most=64 if camera.spot_px else 1)
     centre = spots[0]
-    if camera.spot_px:
-        spots.sort(key=lambda spot: math.dist(spot, camera.spot_px))
-        centre = spots.pop(0) if math.dist(spots[0], camera.spot_px) < 2 * radius else camera.spot_px
+    if wanted := camera.spot_px:
+        spots.sort(key=lambda spot: math.dist(spot, wanted))
+        centre = spots.pop(0) if math.dist(spots[0], wanted) < 2 * radius else wanted
         if spots and not camera.crop_px:
             gap = min(max(abs(row - centre[0]), abs(column - centre[1])) for row, column in spots)
             half = min(half, max(gap / 2, 1.5 * radius))

@@ -1,6 +1,7 @@
 """How much of the frames a model leaves unexplained."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,17 +9,23 @@ from srop_core.arrays import Array, Mask
 from srop_core.frames.noise import Noise
 
 
-def unexplained(signal_adu: Array, model_adu: Array, used: Mask, noise: Noise, unknowns: int = 0) -> float:
-    """The misfit that noise cannot account for, as a share of the field's amplitude: roughly radians of phase.
+class Leftover(NamedTuple):
+    """Shares of the field's amplitude, and so roughly radians of phase."""
 
-    Faint pixels count in proportion to what they can tell, so a wide, empty frame does not dilute it. Three standard
-    errors are taken off, so a model that is right scores 0.
-    """
+    unexplained: float  # the misfit beyond what noise can account for: 0 for a model that is right
+    unseen: float  # the misfit that the noise could hide
+
+
+def leftover(signal_adu: Array, model_adu: Array, used: Mask, noise: Noise, unknowns: int = 0) -> Leftover:
+    """Faint pixels count in proportion to what they can tell, so a wide, empty frame dilutes nothing."""
     data, model = signal_adu[used].astype(float), model_adu[used].astype(float)
-    level = np.maximum((data + 3 * model) / 4, 0)
     variance = noise.dark_adu**2 + noise.shot_adu * np.maximum(model, 0) + (noise.model_error * model) ** 2
+    # The data set the weight only where the model is far too dark; elsewhere that would bias the sum.
+    level = np.maximum(np.maximum(model, 0), (data - 6 * np.sqrt(variance)) / 4)
     floor = noise.dark_adu + noise.dark_adu**2 / noise.shot_adu
     weights = 1 / (4 * (level + min(floor, 10 * noise.dark_adu)))
     expected = weights * variance * max(0.0, 1 - unknowns / max(data.size, 1))
-    excess = float(weights @ (data - model) ** 2 - expected.sum()) - 3 * math.sqrt(2 * float(expected @ expected))
-    return math.sqrt(max(excess, 0) / max(float(np.maximum(model, 0).sum()), noise.dark_adu))
+    margin = 3 * math.sqrt(2 * float(expected @ expected))  # three standard errors
+    excess = float(weights @ (data - model) ** 2 - expected.sum()) - margin
+    light = max(float(np.maximum(model, 0).sum()), noise.dark_adu)
+    return Leftover(math.sqrt(max(excess, 0) / light), math.sqrt(margin / light))

@@ -52,6 +52,11 @@ def centroids_and_radius(signal_adu: Array, noise_adu: float, cell_px: int) -> t
     """Each frame's centroid (row, column), and the radius that holds 95 % of the clear light in the widest frame."""
     rows, columns = (length // cell_px for length in signal_adu.shape[1:])
     cells = binned(signal_adu[:, : rows * cell_px, : columns * cell_px], cell_px)
+    if min(rows, columns) > 24:  # a sloping background is not part of the spot
+        rises = [np.median(np.take(cells, -1, axis) - np.take(cells, 0, axis)) for axis in (1, 2)]
+        cells = cells - np.add.outer(
+            *(rise * np.linspace(-0.5, 0.5, n) for rise, n in zip(rises, (rows, columns), strict=True))
+        )
     peaks = cells.max((1, 2), keepdims=True)
     floor = np.minimum(np.maximum(0.004 * peaks, 4 * noise_adu / cell_px), 0.5 * peaks)
     light = np.maximum(cells - floor, 0) + np.float32(1e-20) * (peaks <= 0)

@@ -9,15 +9,16 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 
 from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
-from srop_core.frames.residuals import unexplained
+from srop_core.frames.residuals import leftover
 from srop_core.optics.grid import regridded
 from srop_core.optics.pupil import Bench
 from srop_core.solvers import sparse
 from srop_core.solvers.contract import Problem, Snapshot
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
+from srop_core.solvers.likelihood.fit import EXPLAINED
 from srop_core.solvers.likelihood.local import (
-    EXPLAINED,
+    FEW_FRAMES,
     Attempt,
     detection_limit_rad,
     find_defects,
@@ -26,7 +27,7 @@ from srop_core.solvers.likelihood.local import (
 )
 from srop_core.solvers.likelihood.parameters import FIRST_NOLL
 from srop_core.solvers.likelihood.search import search
-from srop_core.solvers.likelihood.smooth import refine, standard_errors
+from srop_core.solvers.likelihood.smooth import refine, uncertainty
 
 _GROSS = 0.06  # with this much unexplained, the smooth fit has been pulled off course by what it lacks
 _MARKED = 0.03
@@ -37,7 +38,7 @@ _SPARSE_ITERATIONS = 800
 def solve(problem: Problem) -> Iterator[Snapshot]:
     if _speckled(problem.measurement, problem.bench.geometry.sampling) and (yield from _random_pixels(problem)):
         return
-    estimator = Estimator(problem, reach=1.7 if len(problem.measurement.counts_adu) < 4 else 1.3)
+    estimator = Estimator(problem, reach=1.7 if len(problem.measurement.counts_adu) <= FEW_FRAMES else 1.3)
     yield from estimator.snapshots(_stages(estimator), partial(answer, estimator))
 
 
@@ -46,9 +47,9 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
     found = yield from search(estimator, 0.15)
     yield from refine(estimator, found, 0.2)
     smooth, before = estimator.fit, _unexplained(estimator)
-    estimator.sigma_rad = standard_errors(smooth, layout.free())[layout.phase]
+    estimator.sigma_rad, evidence["uncertainty_rad"] = uncertainty(smooth, layout.free())
 
-    gross = before > _GROSS and layout.frames < 4
+    gross = before > _GROSS and layout.frames <= FEW_FRAMES
     attempts = _fresh_attempts(estimator, found) if gross else [Attempt(smooth.x)]
     attempt = yield from find_defects(estimator, attempts, gross, (0.25, 0.65))
     evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
@@ -62,12 +63,12 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
         fit = estimator.fit
         fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
         # Defects that are too faint to be placed still move the terms, about as much again as the noise does.
-        estimator.sigma_rad = np.sqrt(2) * standard_errors(fit, layout.free(wide=True))[layout.phase]
+        sigma_rad, map_rad = uncertainty(fit, layout.free(wide=True))
+        estimator.sigma_rad, evidence["uncertainty_rad"] = 2**0.5 * sigma_rad, 2**0.5 * map_rad
         if fit.tempering < EXPLAINED < smooth.tempering:
             evidence.pop("rival_rad", None)  # the rivals were of a model without defects
     else:
         estimator.fit = smooth  # nothing stands out, and the freedom of the local maps would only add noise
-    evidence["uncertainty_rad"] = float(np.linalg.norm(estimator.sigma_rad[1:]))
 
 
 def _fresh_attempts(estimator: Estimator, found: Array) -> list[Attempt]:
@@ -86,7 +87,7 @@ def _fine_structure_rad(estimator: Estimator) -> tuple[float, float]:
     grid, local = estimator.fit.model.grid, estimator.fit.local_rad
     assert local is not None
     fine = local - gaussian_filter(local, estimator.sampling / estimator.wide_half_px * grid.diameter_px / 2)
-    inside = estimator.fit.model.pupil.amplitude > 0
+    inside = estimator.fit.model.pupil.inside
     return float(fine[inside].std()), float(local[inside].std())
 
 
@@ -102,7 +103,8 @@ def _stands_out(estimator: Estimator, limit_rad: float) -> bool:
 def _unexplained(estimator: Estimator) -> float:
     fit = estimator.fit
     view = fit.model.view
-    return unexplained(view.signal_adu, fit.image.signal_adu, fit.residual != 0, view.noise(estimator.measurement))
+    noise = view.noise(estimator.measurement)
+    return leftover(view.signal_adu, fit.image.signal_adu, fit.residual != 0, noise).unexplained
 
 
 def _speckled(measurement: Measurement, sampling: float) -> bool:
@@ -123,7 +125,8 @@ def _random_pixels(problem: Problem) -> Generator[Snapshot, None, bool]:
     for last in sparse.solve(replace(problem, bench=Bench(budget, problem.bench.calibration))):
         yield last._replace(stage="trying random pixels", progress=0.0, converged=False)
     model = last.solution().model_adu - measurement.background_adu[:, None, None]
-    if not last.converged or unexplained(measurement.signal_adu, model, measurement.usable, measurement.noise) > 0.02:
+    left = leftover(measurement.signal_adu, model, measurement.usable, measurement.noise)
+    if not last.converged or left.unexplained > 0.02:
         return False
     yield last
     return True

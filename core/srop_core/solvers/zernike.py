@@ -4,8 +4,6 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from srop_core.arrays import Array
 from srop_core.solvers.contract import Problem, Snapshot, Solution
 from srop_core.solvers.likelihood.answer import answer
@@ -13,7 +11,7 @@ from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Curvature
 from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.selection import select_terms
-from srop_core.solvers.likelihood.smooth import KNEE, learn_priors, refine, standard_errors
+from srop_core.solvers.likelihood.smooth import KNEE, learn, refine, uncertainty
 
 _RETRY_FRAMES = 25  # a lock that never explained its frames may be in the wrong valley
 
@@ -32,7 +30,7 @@ class _Lock:
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
-    estimator = Estimator(problem, reach=1.4)
+    estimator = Estimator(problem, reach=1.3)
     layout, guess = estimator.layout, estimator.first_guess()
     extras: dict[str, Any] = {}
 
@@ -52,9 +50,7 @@ def solve(problem: Problem) -> Iterator[Snapshot]:
             fit.tempering,
             lock.age + 1 if lock else 0,
         )
-        estimator.evidence["uncertainty_rad"] = float(
-            np.linalg.norm(standard_errors(fit, layout.free())[1 : layout.phase.stop])
-        )
+        estimator.evidence["uncertainty_rad"] = uncertainty(fit, layout.free())[1]
         settled = fit.settled
         free, estimator.sigma_rad = select_terms(fit, problem.bench.setup.solver.sparsity)
         extras["sparsity"] = int(free[1 : layout.phase.stop].sum())
@@ -79,13 +75,10 @@ def _track(estimator: Estimator, lock: _Lock, guess: Array) -> Generator[Stage, 
     fit = estimator.look(x, estimator.core_half_px)
     fit.set_noise(replace(fit.noise, model_error=lock.model_error))
     fit.knee, fit.curvature, fit.tempering = KNEE, lock.curvature, lock.tempering
-    for final in False, True:
-        for _ in fit.run(layout.free(), rounds=2, steps=12, tolerance=0.1 if final else 2):
-            yield "tracking", 0.5
-        if not final:
-            estimator.renew_gain()
-            estimator.reject_hot_pixels()
-            fit.drop_saturated()
-            fit.weigh_errors()
-            learn_priors(estimator)
+    fit.drop_saturated()
+    for _ in fit.run(layout.free(), rounds=2, steps=12, tolerance=2):
+        yield "tracking", 0.4
+    learn(estimator)
+    for _ in fit.run(layout.free(), rounds=2, steps=12, tolerance=0.2):
+        yield "tracking", 0.7
     return fit.settled and fit.tempering < 1.5 * lock.tempering + 1

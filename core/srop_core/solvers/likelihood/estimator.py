@@ -72,7 +72,8 @@ class Estimator:
 
     def look(self, x: Array, half_px: float, grid: Grid | None = None, softening: float = 0) -> Fit:
         """Makes a fit of the window `half_px` the present one. `softening` is a blur in λ·F."""
-        grid = grid or grid_for(2.6 * half_px, self.sampling)
+        # The next copy of the spot must lie well outside the window, or its rings cost some thousandths of a radian.
+        grid = grid or grid_for((3.1 if self.layout.frames <= 3 else 2.6) * half_px, self.sampling)
         binning = max(self.binning, min(int(softening * self.sampling), min(self.used.shape[1:]) // 8))
         half_px = min(half_px, grid.diameter_px * self.sampling / 2.3)
         view = View.of(self.measurement, self.used, half_px, binning, softening * self.sampling)
@@ -142,7 +143,8 @@ class Estimator:
             mean_square = float(np.square(terms - terms_before).sum())
             if local is not None and local_before is not None and local.shape == local_before.shape:
                 mean_square += float(np.square(local - local_before).mean())
-            terms_before, local_before, step_rad = terms, local, math.sqrt(pixels * mean_square) or step_rad
+            terms_before, local_before = terms, local
+            step_rad = math.sqrt(pixels * mean_square) or step_rad
             # The same pixels in every stage, and none softened, so that the curve means one thing throughout.
             misfit = misfit if self.fit.model.view.softening_px else self.fit.misfit(1.3 * self.spot_px)
             yield Snapshot(name, progress, step_rad, misfit, False, self.phase_rad, solution)

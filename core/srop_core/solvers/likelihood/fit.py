@@ -12,6 +12,7 @@ from srop_core.frames.noise import LEAST_MODEL_ERROR, Noise
 from srop_core.solvers.likelihood.minimise import descend
 from srop_core.solvers.likelihood.model import Image, Model
 
+EXPLAINED = 1.5  # a tempering below this means that only noise is left
 _LONGEST_STEP_RAD = 0.7
 _MOST_MODEL_ERROR = 0.02
 _SHARPEST = 0.002  # (λ·F)²
@@ -188,7 +189,7 @@ class Fit:
             yield
 
     def misfit(self, half_px: float = math.inf) -> float:
-        """‖√model − √data‖ / ‖√data‖ within `half_px` of the spot. A dark noise under both roots quiets empty pixels."""
+        """‖√model − √data‖ / ‖√data‖ within `half_px` of the spot. Dark noise under the roots quiets empty pixels."""
         rows, columns = (
             slice(*np.searchsorted(offsets, [-half_px, half_px])) for offsets in self.model.view.offsets_px
         )

@@ -13,15 +13,14 @@ from srop_core.arrays import Array, Mask
 from srop_core.optics.grid import Grid, binned, regridded
 from srop_core.optics.wrapping import unwrapped, wrap
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
-from srop_core.solvers.likelihood.fit import Fit
+from srop_core.solvers.likelihood.fit import EXPLAINED, Fit
 from srop_core.solvers.likelihood.minimise import descend
 from srop_core.solvers.likelihood.model import grid_for
 from srop_core.solvers.likelihood.penalty import Penalty
 from srop_core.solvers.likelihood.smooth import KNEE
 
-EXPLAINED = 1.5  # a tempering below this means that only noise is left
 _EDGES, _AREA = 0.6, 0.4  # the penalties, in units of the noise on one pixel's gradient
-_MOST_FINE_FRAMES = 4
+FEW_FRAMES = 8  # a longer stack gets fewer steps, on the coarse grid alone
 _BRIGHTEST = -0.2  # opacity: a speck can block light, but not make it
 
 
@@ -51,12 +50,13 @@ def find_defects(
     estimator: Estimator, attempts: list[Attempt], cautious: bool, span: tuple[float, float]
 ) -> Generator[Stage, None, Attempt]:
     """Fits the local maps on a coarse grid in each attempt, until one explains the frames. Returns the best."""
-    curvature, fits = estimator.fit.curvature, []
+    curvature = estimator.fit.curvature
+    fits: list[Fit] = []
     grid = grid_for(2.3 * estimator.wide_half_px, estimator.sampling)
     rounds = _OPENING + _COARSE if cautious else _COARSE[1:]
     for attempt in attempts:
         fit = _widen(estimator, attempt.x, grid)
-        fit.curvature = curvature if estimator.layout.frames > _MOST_FINE_FRAMES else None
+        fit.curvature = curvature if estimator.layout.frames > FEW_FRAMES else None
         for done in _rounds(estimator, rounds, attempt):
             yield "finding defects", span[0] + (span[1] - span[0]) * (len(fits) + done) / len(attempts)
         fits.append(fit)
@@ -72,7 +72,7 @@ def sharpen_defects(estimator: Estimator, attempt: Attempt, span: tuple[float, f
     coarse = estimator.fit
     assert coarse.local_rad is not None and coarse.opacity is not None
     fine = grid_for(3.7 * estimator.wide_half_px, estimator.sampling)
-    if estimator.layout.frames > _MOST_FINE_FRAMES:
+    if estimator.layout.frames > FEW_FRAMES:
         return
     fit = _widen(estimator, coarse.x, fine)
     fit.local_rad, fit.opacity = (
@@ -92,7 +92,7 @@ def try_single_pixels(estimator: Estimator, attempt: Attempt, progress: float) -
     """
     general, on_map = estimator.fit, estimator.bench.grid
     assert general.local_rad is not None
-    if on_map.size > 128 or estimator.layout.frames > _MOST_FINE_FRAMES:
+    if on_map.size > 128 or estimator.layout.frames > FEW_FRAMES:
         return False
     grid = Grid(4 * next_fast_len(on_map.size // 2 + 2) - 2 * (on_map.size % 2), 2 * on_map.diameter_px)
     fit = _widen(estimator, general.x, grid)
@@ -126,7 +126,7 @@ def _widen(estimator: Estimator, x: Array, grid: Grid) -> Fit:
 def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Iterator[float]:
     """The penalty's weight follows the misfit down, so that strong defects are placed before weak ones."""
     fit, layout = estimator.fit, estimator.layout
-    many = layout.frames > _MOST_FINE_FRAMES
+    many = layout.frames > FEW_FRAMES
     fit.evaluate()
     for index, plan in enumerate(rounds):
         fit.weigh_errors(wide=True)
@@ -144,7 +144,9 @@ def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Ite
         dust = replace(penalty, edges=attempt.dust_edges * penalty.edges, area=attempt.dust_area * penalty.area)
         if plan.on_map:
             penalty = replace(penalty, edges=0, area=1.3 * weight)
-        for _ in _descend(fit, free, (penalty, dust), stiffness, plan._replace(steps=12) if many else plan):
+        for _ in _descend(
+            fit, free, (penalty, dust), stiffness, plan._replace(steps=min(plan.steps, max(12, 240 // layout.frames)))
+        ):
             yield index / len(rounds)
         _fold(fit)
         estimator.renew_gain()
@@ -157,7 +159,7 @@ def _stiffness(fit: Fit) -> float:
     assert fit.local_rad is not None
     grid, kept = fit.model.grid, fit.local_rad
     noise = np.random.default_rng(0).standard_normal((grid.size, grid.size), np.float32)
-    probe = gaussian_filter(noise, grid.diameter_px / 100) * (fit.model.pupil.amplitude > 0)
+    probe = gaussian_filter(noise, grid.diameter_px / 100) * fit.model.pupil.inside
     probe *= 0.01 / probe.std()
     fit.local_rad = kept + probe
     fit.evaluate()

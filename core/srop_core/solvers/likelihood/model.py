@@ -34,6 +34,7 @@ def grid_for(width_px: float, sampling: float) -> Grid:
 
 
 class KnownPupil(NamedTuple):
+    inside: Mask
     amplitude: Array  # of unit power
     diversity_rad: Array
     steps_rad: Array  # each frame's defocus less the mean of all
@@ -48,6 +49,7 @@ def known_pupil(bench: Bench, grid: Grid) -> KnownPupil:
     amplitude = (cover[1:-1, 1:-1] * (1 + 4 / 24) - around / 24) * bench.illumination(grid)
     defocus = np.array(bench.setup.diversity.defocus)
     return KnownPupil(
+        cover[1:-1, 1:-1] >= min(0.5, cover.max()),
         (amplitude / np.linalg.norm(amplitude)).astype(np.float32),
         bench.diversity_rad(grid).astype(np.float32),
         np.multiply.outer(defocus - defocus.mean(), bench.defocus_shape_rad(grid)).astype(np.float32),
@@ -138,6 +140,14 @@ class Model:
         gradient[self.layout.light] = self._light @ by_map.ravel()
         gradient[self.layout.flux] = by_map.sum() / (2 * self.layout.frames)
         return gradient
+
+    @cached_property
+    def overlap(self) -> Array:
+        """Mean products of the terms past focus over the aperture. Only on a disc are they orthogonal."""
+        terms = self._terms[:, self.pupil.inside.ravel()]
+        products = (terms @ terms.T).astype(float) / terms.shape[1]
+        low, high = slice(FIRST_NOLL), slice(FIRST_NOLL, None)
+        return products[high, high] - products[high, low] @ np.linalg.pinv(products[low, low]) @ products[low, high]
 
     @cached_property
     def _slant_exponent(self) -> Array:

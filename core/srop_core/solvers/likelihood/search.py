@@ -14,6 +14,7 @@ from srop_core.settings import for_frames
 from srop_core.solvers.contract import Problem
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import Fit
+from srop_core.solvers.likelihood.model import grid_for
 from srop_core.solvers.likelihood.parameters import BLURRED, FIRST_NOLL
 
 _MOST_FRAMES = 3
@@ -51,14 +52,15 @@ def _few_frames(estimator: Estimator) -> Estimator:
 def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Array]:
     """Goes on until one start explains the frames, or the best answer keeps coming back."""
     guess, size = estimator.first_guess(), estimator.spot_px / estimator.sampling
-    half_px = min(estimator.core_half_px, 1.3 * estimator.spot_px + 4 * estimator.sampling)
+    half_px = min(estimator.core_half_px, 1.25 * estimator.spot_px + 3 * estimator.sampling)
     softenings = [blur for blur in (size / 6, size / 14) if blur > 0.7] + [0]
-    ladder = [estimator.look(guess, half_px, softening=blur) for blur in softenings]
+    coarse = grid_for(2.4 * half_px, estimator.sampling)
+    ladder = [estimator.look(guess, half_px, coarse if blur else None, blur) for blur in softenings]
     for fit in ladder:
         fit.set_noise(replace(fit.noise, model_error=0.1))
         fit.tempering = max(1.0, _cost_of_darkness(fit) / _TRUSTED_COST)
     noise_cost, darkness = 0.5 * float(fit.weight.sum()), _cost_of_darkness(fit)
-    effort = math.sqrt(estimator.layout.frames) * max(1, (fit.model.grid.size / 80) ** 2)
+    effort = math.sqrt(estimator.layout.frames) * max(1, (coarse.size / 80) ** 2)
     rng = np.random.default_rng(0)
     found: list[tuple[float, Array]] = []
     best, best_cost, excess = guess, math.inf, 1.0
@@ -86,7 +88,8 @@ def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Arr
         ):
             break
     terms = slice(1, estimator.layout.phase.stop)
-    estimator.evidence["rival_rad"] = max((float(np.linalg.norm((x - best)[terms])) for x in level), default=0.0)
+    apart = [(x - best)[terms] for x in level]
+    estimator.evidence["rival_rad"] = math.sqrt(max((abs(d @ fit.model.overlap @ d) for d in apart), default=0))
     fit.x = best
     fit.evaluate()
     return best
@@ -100,7 +103,7 @@ def _descend(fit: Fit, last: bool) -> Iterator[None]:
         free[layout.blur.start + 1] = free[layout.slant] = fit.x[layout.blur.start] > BLURRED
     else:
         free = layout.free(15, [layout.blur, layout.light, layout.scale, layout.travel, layout.shading, layout.slant])
-    yield from fit.run(free, rounds=3, steps=7, tolerance=0.2)
+    yield from fit.run(free, rounds=3, steps=7, tolerance=0.3 if last else 2)
 
 
 def _cost_of_darkness(fit: Fit) -> float:

@@ -1,3 +1,0 @@
-from srop_core.optics.wrapping import unwrapped
-
-__all__ = ["unwrapped"]
