@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from os import PathLike, fspath
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from srop_core.errors import InputError
 
@@ -72,7 +72,7 @@ def _number(key: str, value: Any, spec: Spec, whole: bool) -> float:
     wanted = "a whole number" if whole else "a number"
     if math.isfinite(spec.low):
         wanted += f" from {spec.low:g} to {spec.high:g} {spec.unit}".rstrip()
-    sound = isinstance(value, Real) and not isinstance(value, bool) and value < 1e300 and -value < 1e300
+    sound = isinstance(value, Real) and not isinstance(value, bool) and abs(cast(float, value)) < 1e300
     if not sound or not spec.low <= float(value) <= spec.high or (whole and int(value) != value):
         raise InputError(f"{key} is {value!r}: give {wanted}.")
     return int(value) if whole else float(value)
