@@ -97,3 +97,10 @@ def test_any_frame_gives_finite_numbers(method, sampling, scale, lit, frames, fr
     solution = retrieval.solution()
     assert solution.model_adu.shape == retrieval.measurement.counts_adu.shape
     assert all(np.isfinite(values).all() for values in (solution.phase_rad, solution.model_adu, solution.amplitude))
+
+
+def test_the_search_stays_finite_on_a_frame_that_is_no_spot():
+    ramps = np.add.outer(np.arange(64), np.arange(64)).astype(np.uint8)
+    tables = {"optics": {"wavelength_nm": 600, "sampling": 2.75}, "diversity": {"defocus_rad": [4]}}
+    retrieval = Retrieval(ramps, Setup.from_dict(tables | {"solver": {"method": "sparse", "max_iterations": 500}}))
+    assert np.isfinite([snapshot.step_rad for snapshot in retrieval]).all()

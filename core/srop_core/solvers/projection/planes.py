@@ -109,7 +109,9 @@ class Planes:
         """
         seen = (magnitude if self.known is None else magnitude * self.known).reshape(len(magnitude), -1)
         evenly = scattered * self.known_count / (len(seen) * self.period_px**2)
-        return np.sqrt(self.energy / (np.vecdot(seen, seen) + (evenly + TINY)))[:, None, None]
+        ratio = np.sqrt(self.energy / (np.vecdot(seen, seen) + (evenly + TINY)))
+        # No pupil field needs less than 1. Unbounded, the data would follow a reflected field that grows for ever.
+        return np.maximum(ratio, 0.5)[:, None, None]
 
     def misfit(self, far: Array) -> float:
         """‖√model − √data‖ / ‖√data‖ over the known pixels."""
