@@ -120,7 +120,7 @@ class Session(State):
     def _readjust(self, run: Run) -> None:
         analysis = self.setup.analysis
         result = replace(run.result, setup=replace(run.result.setup, analysis=analysis))
-        self.run = replace(run, result=adjusted(result, self.calibration.reference_rad, analysis.remove_noll))
+        self.run = replace(run, result=adjusted(result, self.calibration, analysis.remove_noll))
         self.runs[self.runs.index(run)] = self.run
         self.runs_changed.emit()
 

@@ -16,7 +16,7 @@ from PIL import Image
 
 from srop_core import InputError, export
 from srop_core.io.export import FORMATS
-from srop_core.io.maps import load_phase_rad
+from srop_core.io.maps import load_phase_rad, load_reference
 from srop_core.optics.wrapping import wrap
 from srop_core.result import Defect, Reason
 from tests.results import DIAMETER_MM, SIZE, WAVELENGTH_NM, X, Y, lopsided, result_with
@@ -95,7 +95,7 @@ def test_gwyddion_reads(ending, written, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("unit", "wrapping"), [("rad", "keep"), ("nm", "keep"), ("waves", "wrapped")])
 def test_an_export_loads_again_in_radians(ending, unit, wrapping, written):
     path = written(ending, unit=unit, wrapping=wrapping, note=NOTE)
-    assert_is_the_map(load_phase_rad(path, WAVELENGTH_NM, unwrap=True))
+    assert_is_the_map(load_reference(path, WAVELENGTH_NM)[0])
     assert_is_the_map(load_phase_rad(path, 2 * WAVELENGTH_NM) * 2)
 
 

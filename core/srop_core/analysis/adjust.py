@@ -5,30 +5,43 @@ from dataclasses import replace
 
 import numpy as np
 
+from srop_core.analysis import reference
 from srop_core.analysis.figures import fit_zernike, merit, without_terms
-from srop_core.arrays import Array
 from srop_core.optics import zernike
-from srop_core.optics.grid import Grid, resampled
+from srop_core.optics.grid import Grid
 from srop_core.optics.wrapping import wrap
 from srop_core.result import Result, Term
+from srop_core.settings import Calibration
 
 
-def adjusted(result: Result, reference_rad: Array | None = None, remove_noll: Sequence[int] = ()) -> Result:
-    """The result with this reference and these terms taken out, in place of whatever was taken out before."""
-    grid = Grid.of(result.setup.pupil.diameter_px)
-    phase = result.absolute_rad
-    if reference_rad is not None:
-        phase = phase - resampled(reference_rad, grid, grid)
-        phase = wrap(phase) if result.wrapped else phase
-    result = replace(result, phase_rad=phase, reference_subtracted=reference_rad is not None)
-    return with_terms_removed(result, remove_noll, already=())
+def adjusted(result: Result, calibration: Calibration | None = None, remove_noll: Sequence[int] = ()) -> Result:
+    """The result less the calibration's reference and these terms, in place of whatever was taken out before."""
+    result = replace(
+        result,
+        setup=result.setup.changed(analysis={"remove_noll": sorted({*remove_noll})}),
+        verdict=reference.own_verdict(result),
+        reasons=tuple(reason for reason in result.reasons if reason.code != reference.REASON_CODE),
+        phase_rad=result.absolute_rad,
+        reference_subtracted=False,
+    )
+    if calibration and calibration.reference_rad is not None:
+        reference_rad, found = reference.matched(calibration.reference_rad, calibration.reference_provenance, result)
+        phase = result.absolute_rad - reference_rad
+        result = replace(
+            result,
+            verdict=reference.worst(result.verdict, *(reason.level for reason in found)),
+            reasons=tuple(sorted((*result.reasons, *found), key=lambda one: (one.level != "bad", one.level == "good"))),
+            phase_rad=wrap(phase) if result.wrapped else phase,
+            reference_subtracted=True,
+        )
+    return with_terms_removed(result, ())
 
 
-def with_terms_removed(result: Result, remove_noll: Sequence[int], already: Sequence[int] | None = None) -> Result:
+def with_terms_removed(result: Result, remove_noll: Sequence[int]) -> Result:
     """The result with further terms taken out of its present map, and its figures renewed."""
     setup = result.setup
     grid, last_noll = Grid.of(setup.pupil.diameter_px), setup.solver.last_noll
-    removed = sorted({*remove_noll, *(setup.analysis.remove_noll if already is None else already)})
+    removed = sorted({*remove_noll, *setup.analysis.remove_noll})
     phase = without_terms(result.phase_rad, grid, removed, last_noll).astype(np.float32)
     sigmas = {term.noll: term.sigma_rad for term in result.zernike}
     terms = tuple(

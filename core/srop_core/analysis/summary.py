@@ -66,4 +66,4 @@ def summarise(
         step_history_rad=history[0],
         misfit_history=history[1],
     )
-    return adjusted(bare, bench.calibration.reference_rad, setup.analysis.remove_noll)
+    return adjusted(bare, bench.calibration, setup.analysis.remove_noll)

@@ -47,9 +47,9 @@ class Job:
     def fingerprint(self) -> str:
         """Changes with anything that would change a result."""
         digest = hashlib.sha256(repr((self.setup, self.options, self.choice)).encode(errors="replace"))
-        for name, array in vars(self.calibration).items():
-            if array is not None:
-                digest.update(name.encode() + np.ascontiguousarray(array).tobytes())
+        for name, value in vars(self.calibration).items():
+            content = value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode(errors="replace")
+            digest.update(name.encode() + content)
         return digest.hexdigest()
 
     def exports(self, task: "Task", steps: int) -> list[Path]:

@@ -9,7 +9,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.images import Ambiguous, Choice, open_frames
-from srop_core.io.maps import load_phase_rad
+from srop_core.io.maps import load_phase_rad, load_reference
 from srop_core.settings import Calibration, Setup
 
 
@@ -41,17 +41,21 @@ def load_calibration(
     Where `earlier` named the same file, or none, its array is kept: a session runs without the files it was made from.
     `choice` is that of the camera's frames, and serves for a dark or flat file that is ambiguous too.
     """
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, source in _SOURCES.items():
         path = _path(setup, source)
         kept = getattr(earlier[1], name) if earlier and _path(earlier[0], source) == path else None
         recoloured = earlier and earlier[0].optics.wavelength_nm != setup.optics.wavelength_nm
         if kept is not None and not (recoloured and name.endswith("_rad") and path and Path(path).is_file()):
             arrays[name] = kept
+            if earlier and name == "reference_rad":
+                arrays["reference_provenance"] = earlier[1].reference_provenance
         elif path is not None:
             try:
-                if name.endswith("_rad"):
-                    arrays[name] = load_phase_rad(path, setup.optics.wavelength_nm, unwrap=name == "reference_rad")
+                if name == "reference_rad":
+                    arrays[name], arrays["reference_provenance"] = load_reference(path, setup.optics.wavelength_nm)
+                elif name.endswith("_rad"):
+                    arrays[name] = load_phase_rad(path, setup.optics.wavelength_nm)
                 else:
                     arrays[name] = _mean_frame(path, choice if source.table == "camera" else Choice())
             except Ambiguous as error:

@@ -1,6 +1,7 @@
 """Phase maps from files, in whatever unit they were saved."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from srop_core.io.images import Choice, open_frames
 from srop_core.io.text import reading
 from srop_core.io.writers.general import map_tiff
 from srop_core.optics.wrapping import unwrapped
-from srop_core.settings import Setup
+from srop_core.settings import Provenance, Setup
 from srop_core.version import __version__
 
 _NM_PER_UNIT = {
@@ -25,12 +26,32 @@ _NM_PER_UNIT = {
 _RAD_PER_UNIT = {"rad": 1.0, "radian": 1.0, "radians": 1.0, "wave": 2 * math.pi, "waves": 2 * math.pi}
 
 
-def load_phase_rad(path: PathLike, wavelength_nm: float, unwrap: bool = False) -> Array:
+def load_phase_rad(path: PathLike, wavelength_nm: float) -> Array:
     """A map in radians at `wavelength_nm`, NaN where it has no data. A file that states no unit holds radians.
 
-    A map from another wavelength keeps its optical path. With `unwrap`, a wrapped export is unwrapped if it can be.
+    A map from another wavelength keeps its optical path.
     """
-    path = Path(path)
+    return _load(Path(path), wavelength_nm, unwrap=False)[0]
+
+
+def load_reference(path: PathLike, wavelength_nm: float) -> tuple[Array, Provenance]:
+    """As `load_phase_rad`, but unwrapped if it can be, and with what the file says of its making."""
+    phase_rad, about = _load(Path(path), wavelength_nm, unwrap=True)
+    setup = None
+    with suppress(InputError, KeyError, AttributeError, TypeError):  # a later release's keys do not spoil the map
+        setup = Setup.from_dict(about["setup"])
+    verdict, defects = about.get("verdict", "good"), about.get("defects")
+    return phase_rad, Provenance(
+        wavelength_nm=wavelength_nm,
+        verdict=verdict if verdict in ("good", "bad") else "doubtful",
+        setup=setup,
+        wrapped=bool(about.get("wrapped")),
+        relative=bool(about.get("reference_subtracted")),
+        defects=defects if isinstance(defects, int) else 0,
+    )
+
+
+def _load(path: Path, wavelength_nm: float, unwrap: bool) -> tuple[Array, dict[str, Any]]:
     with reading(path, "phase map"):
         values, about = vendors.read(path) or _read_image(path)
         unit = str(about.get("unit", "rad")).strip().lower()
@@ -46,8 +67,9 @@ def load_phase_rad(path: PathLike, wavelength_nm: float, unwrap: bool = False) -
         smooth = unwrapped(phase)
         if smooth is None and rescale:
             raise InputError(f"{path} is wrapped at {own_nm:g} nm and cannot be unwrapped: use that wavelength.")
-        phase = phase if smooth is None else smooth
-    return (phase * (own_nm / wavelength_nm if rescale else 1)).astype(np.float32)
+        if smooth is not None:
+            phase, about = smooth, about | {"wrapped": False}
+    return (phase * (own_nm / wavelength_nm if rescale else 1)).astype(np.float32), about
 
 
 def save_phase_rad(path: PathLike, phase_rad: Array, setup: Setup) -> None:

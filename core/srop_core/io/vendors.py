@@ -68,7 +68,7 @@ def _zygo(path: Path, start: bytes) -> Map:
     about = {
         "unit": "waves",
         "wavelength_nm": header["wavelength_m"] * 1e9,
-        "wrapped": _says_wrapped(header["comment"].decode("latin-1")),
+        **_in_title(header["comment"].decode("latin-1")),
     }
     return np.where(counts < ZYGO_NO_DATA, waves, np.nan), about
 
@@ -90,8 +90,9 @@ def _code_v(path: Path) -> Map:
     given = {key: float(words[words.index(key) + 1]) for key in ("WVL", "SSZ", "NDA") if key in words}
     counts = np.array(text[grid.end() :].split(), float).reshape(int(grid[2]), int(grid[1]))
     waves = np.where(counts == given.get("NDA"), np.nan, counts / given["SSZ"])
-    return waves, {"unit": "waves", "wavelength_nm": given["WVL"] * 1e3, "wrapped": _says_wrapped(text[:80])}
+    return waves, {"unit": "waves", "wavelength_nm": given["WVL"] * 1e3, **_in_title(text[:80])}
 
 
-def _says_wrapped(title: str) -> bool:
-    return title.startswith("SROP") and "; wrapped" in title
+def _in_title(title: str) -> dict[str, Any]:
+    found = re.match(r"SROP \S+ (\w+); (\w+)", title)
+    return {"verdict": found[1], "wrapped": found[2] == "wrapped"} if found else {}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srop_core.analysis.reference import provenance_of
 from srop_core.arrays import Array
 from srop_core.optics import geometry
 from srop_core.optics.pupil import Bench
@@ -59,7 +60,11 @@ class Conditions(NamedTuple):
             calibration = replace(calibration, dark_adu=self.dark.mean_adu)
         if self.reference:
             setup = setup.changed(analysis={"reference_file": None})
-            calibration = replace(calibration, reference_rad=self.reference.absolute_rad)
+            calibration = replace(
+                calibration,
+                reference_rad=self.reference.absolute_rad,
+                reference_provenance=provenance_of(self.reference),
+            )
         return replace(setup, camera=camera).changed(camera=changes), calibration
 
 

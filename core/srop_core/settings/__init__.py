@@ -2,7 +2,7 @@
 
 from srop_core.settings.scene import Scene
 from srop_core.settings.schema import Spec, specs
-from srop_core.settings.setup import TABLES, Calibration, Setup, for_frames
+from srop_core.settings.setup import TABLES, Calibration, Provenance, Setup, for_frames
 from srop_core.settings.tables import METHODS, Analysis, Camera, Diversity, Optics, Pupil, Solver
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Camera",
     "Diversity",
     "Optics",
+    "Provenance",
     "Pupil",
     "Scene",
     "Setup",

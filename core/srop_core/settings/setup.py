@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
@@ -71,6 +71,18 @@ class Setup:
         return replace(self, **built)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What is known of how a reference map was made. Another program's map tells next to nothing."""
+
+    wavelength_nm: float | None = None  # to which the array's radians belong
+    verdict: Literal["good", "doubtful", "bad"] = "good"
+    setup: Setup | None = None
+    wrapped: bool = False
+    relative: bool = False  # another reference was subtracted from it
+    defects: int = 0
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration:
     """The contents of the files that a setup names, so that nothing below `io` opens a file."""
@@ -82,6 +94,7 @@ class Calibration:
     flat_adu: Array | None = None
     initial_rad: Array | None = None
     reference_rad: Array | None = None
+    reference_provenance: Provenance = Provenance()
     sample_rad: Array | None = None
 
 

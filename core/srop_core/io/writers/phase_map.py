@@ -132,6 +132,7 @@ class PhaseMap:
             "method": result.method,
             "verdict": result.verdict,
             "reasons": [reason.text for reason in result.reasons],
+            "defects": len(result.defects),
             "source": self.options.source,
             "note": self.options.note,
             "setup": result.setup.to_dict(),

@@ -1,0 +1,85 @@
+"""A map of the bench alone: fitting it to a result, and how far their difference can be trusted."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from srop_core.arrays import Array
+from srop_core.optics.geometry import defocus_rad
+from srop_core.optics.grid import Grid, resampled
+from srop_core.result import Reason, Result, Verdict
+from srop_core.settings import Provenance, Setup
+
+REASON_CODE = "reference"
+_AGAIN = "Measure the reference again."
+
+
+def provenance_of(result: Result) -> Provenance:
+    """Of the result's own map, `absolute_rad`."""
+    setup = result.setup.changed(analysis={"remove_noll": ()})
+    verdict = own_verdict(result)
+    return Provenance(
+        wavelength_nm=setup.optics.wavelength_nm,
+        verdict=verdict,
+        setup=setup,
+        wrapped=result.wrapped,
+        defects=len(result.defects),
+    )
+
+
+def own_verdict(result: Result) -> Verdict:
+    """The verdict that the result had before a reference was subtracted."""
+    levels = [reason.level for reason in result.reasons if reason.code != REASON_CODE]
+    return result.verdict if len(levels) == len(result.reasons) else worst(*levels)
+
+
+def worst(*levels: Verdict) -> Verdict:
+    return "bad" if "bad" in levels else "doubtful" if "doubtful" in levels else "good"
+
+
+def matched(reference_rad: Array, provenance: Provenance, result: Result) -> tuple[Array, list[Reason]]:
+    """The reference on the result's grid and at its wavelength, and the findings on the pair."""
+    grid = Grid.of(result.setup.pupil.diameter_px)
+    own_grid = Grid.of(provenance.setup.pupil.diameter_px) if provenance.setup else grid
+    wavelength_nm = result.setup.optics.wavelength_nm
+    phase = resampled(reference_rad, grid, own_grid) * ((provenance.wavelength_nm or wavelength_nm) / wavelength_nm)
+    covered = resampled(np.isfinite(reference_rad), grid, own_grid, outside=0)
+    missing = float(np.mean(covered[np.isfinite(result.absolute_rad)] < 0.01))
+    findings = list(_faults(provenance, result, missing))
+    if provenance.setup:
+        findings += _differences(provenance.setup, result.setup)
+    return phase, [Reason(REASON_CODE, level, text) for level, text in findings]
+
+
+def _faults(provenance: Provenance, result: Result, missing: float) -> Iterator[tuple[Verdict, str]]:
+    if provenance.verdict != "good":
+        yield provenance.verdict, f"The reference's own verdict was {provenance.verdict}. {_AGAIN}"
+    if missing > 0.01:
+        text = f"The reference has no data in {100 * missing:.0f} % of this aperture. {_AGAIN}"
+        yield "doubtful" if missing < 0.1 else "bad", text
+    if provenance.wrapped and not result.wrapped:
+        yield "doubtful", "The reference is wrapped, so the map may have false steps of 2π. Solve it again with auto."
+    if provenance.relative:
+        yield "doubtful", "The reference had another one subtracted from it. Export it again, without one."
+    if provenance.defects:
+        yield "good", "The reference has defects of its own. They are out of the map, but still among the defects."
+
+
+def _differences(then: Setup, now: Setup) -> Iterator[tuple[Verdict, str]]:
+    if not math.isclose(then.pupil.diameter_mm, now.pupil.diameter_mm, rel_tol=0.01):
+        text = f"The reference spans {then.pupil.diameter_mm:g} mm, but this aperture {now.pupil.diameter_mm:g} mm."
+        yield "doubtful", f"{text} {_AGAIN}"
+    elif any(
+        old and new and not math.isclose(old, new, rel_tol=0.05)
+        for old, new in ((then.optics.f_number, now.optics.f_number), (then.optics.na, now.optics.na))
+    ):
+        yield "doubtful", f"The reference was taken with another f-number or NA. {_AGAIN}"
+    if not math.isclose(then.optics.wavelength_nm, now.optics.wavelength_nm, rel_tol=0.02):
+        text = f"The reference is from {then.optics.wavelength_nm:g} nm, and is scaled as if no glass had dispersion."
+        yield "doubtful", f"{text} {_AGAIN}"
+    if not then.diversity.sign_verified and defocus_rad(then)[0] * defocus_rad(now)[0] < 0:
+        yield "doubtful", f"The reference was solved with the other sign of defocus, which was not checked. {_AGAIN}"
+    if lacking := sorted({*then.analysis.remove_noll} - {1, 2, 3, *now.analysis.remove_noll}):
+        text = f"The reference lacks Noll {', '.join(map(str, lacking))}, so the bench's share is still in the map."
+        yield "good" if lacking == [4] else "doubtful", f"{text} Remove the same terms here."
