@@ -89,7 +89,7 @@ def _features(bench: Bench, scene: Scene, grid: Grid, rng: Random) -> Array:
     shape, count, height_rad, radius, reach = _FEATURES[scene.sample]
     coarse = bench.grid
     places = (coarse.x + 1j * coarse.y)[bench.inside()]
-    places = places[abs(places) <= max(reach, abs(places).min() + 0.1)]
+    places = places[abs(places) <= max(reach, float(abs(places).min()) + 0.1)]
     phase, centres = np.zeros((grid.size, grid.size)), [complex(9, 9)]
     for _ in range(scene.count or count):
         # Real features ignore the pixel grid. Take the first place with room, or else the roomiest.
