@@ -114,7 +114,8 @@ def _exposure(case: _Case) -> Iterator[Reason]:
             yield Reason("saturated", "doubtful", f"{text} Shorten the exposure.")
         else:
             yield Reason("saturated", "good", text)
-    if symptoms.black_share() > 0.3 and case.measurement.dark_noise_adu * case.measurement.gain_e_per_adu > 2:
+    counts_photons = case.bench.setup.camera.read_noise_e == 0
+    if not counts_photons and symptoms.black_share() > 0.3:
         text = "The faint rings are lost in the lowest count. Raise the camera's black level, or record more bits."
         yield Reason("black_clipped", "doubtful", text)
 

@@ -9,7 +9,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 
 from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
-from srop_core.frames.residuals import leftover
+from srop_core.frames.residuals import Leftover, leftover
 from srop_core.optics.grid import regridded
 from srop_core.optics.pupil import Bench
 from srop_core.solvers import sparse
@@ -29,8 +29,8 @@ from srop_core.solvers.likelihood.parameters import FIRST_NOLL
 from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.smooth import refine, uncertainty
 
-_GROSS = 0.06  # with this much unexplained, the smooth fit has been pulled off course by what it lacks
-_MARKED = 0.03
+# With this much unexplained, in a bright frame or in any, the smooth fit has been pulled off course by what it lacks.
+_MARKED, _GROSS = 0.025, 0.06
 _SPIKY = 0.75  # fine over whole RMS: single pixels give 0.9, pits a few pixels wide 0.55
 _SPARSE_ITERATIONS = 800
 
@@ -46,19 +46,20 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
     layout, evidence = estimator.layout, estimator.evidence
     found = yield from search(estimator, 0.15)
     yield from refine(estimator, found, 0.2)
-    smooth, before = estimator.fit, _unexplained(estimator)
+    smooth, (before, unseen) = estimator.fit, _leftover(estimator)
     estimator.sigma_rad, evidence["uncertainty_rad"] = uncertainty(smooth, layout.free())
 
-    gross = before > _GROSS and layout.frames <= FEW_FRAMES
+    gross = before > np.clip(4 * unseen, _MARKED, _GROSS) and layout.frames <= FEW_FRAMES
     attempts = _fresh_attempts(estimator, found) if gross else [Attempt(smooth.x)]
     attempt = yield from find_defects(estimator, attempts, gross, (0.25, 0.65))
     evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
 
-    if gross or _stands_out(estimator, limit_rad) or (before > _MARKED and _unexplained(estimator) < before / 3):
+    if gross or _stands_out(estimator, limit_rad) or (before > _MARKED and _leftover(estimator)[0] < before / 3):
         yield from sharpen_defects(estimator, attempt, (0.65, 0.95))
         evidence["detection_limit_rad"] = detection_limit_rad(estimator.fit)
         fine_rad, whole_rad = _fine_structure_rad(estimator)
-        if fine_rad > _SPIKY * whole_rad and not (yield from try_single_pixels(estimator, attempt, 0.95)):
+        spiky = fine_rad > max(_SPIKY * whole_rad, 0.05)
+        if spiky and not (yield from try_single_pixels(estimator, attempt, 0.95)):
             evidence["unresolved_rad"] = fine_rad
         fit = estimator.fit
         fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
@@ -100,11 +101,11 @@ def _stands_out(estimator: Estimator, limit_rad: float) -> bool:
     return bool(max(abs(local).max(), opacity.max()) > max(0.7 * limit_rad, 0.15))
 
 
-def _unexplained(estimator: Estimator) -> float:
+def _leftover(estimator: Estimator) -> Leftover:
     fit = estimator.fit
     view = fit.model.view
     noise = view.noise(estimator.measurement)
-    return leftover(view.signal_adu, fit.image.signal_adu, fit.residual != 0, noise).unexplained
+    return leftover(view.signal_adu, fit.image.signal_adu, fit.residual != 0, noise)
 
 
 def _speckled(measurement: Measurement, sampling: float) -> bool:

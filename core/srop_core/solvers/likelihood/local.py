@@ -148,7 +148,7 @@ def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Ite
             fit, free, (penalty, dust), stiffness, plan._replace(steps=min(plan.steps, max(12, 240 // layout.frames)))
         ):
             yield index / len(rounds)
-        _fold(fit)
+        _fold(fit, unwrap=not plan.on_map)
         estimator.renew_gain()
         estimator.reject_hot_pixels()
     fit.weigh_errors(wide=True)
@@ -169,13 +169,13 @@ def _stiffness(fit: Fit) -> float:
     return max(float(np.vdot(change, change) / np.vdot(probe, probe)) / fit.tempering, 1e-6)
 
 
-def _fold(fit: Fit) -> None:
+def _fold(fit: Fit, unwrap: bool) -> None:
     """Rewrites the same field more simply: a negative transmission is half a wave, and whole waves are unwrapped."""
     assert fit.local_rad is not None and fit.opacity is not None
     inverted, dark = fit.opacity > 1.3, abs(fit.opacity - 1) <= 0.3
     local = wrap(fit.local_rad * ~dark + np.float32(np.pi) * inverted)  # where no light passes there is no phase
     fit.opacity = np.where(inverted, 2 - fit.opacity, fit.opacity)
-    smooth = unwrapped(local)
+    smooth = unwrapped(local) if unwrap else None
     fit.local_rad = local if smooth is None else smooth - 2 * np.pi * np.round(np.median(smooth) / (2 * np.pi))
     fit.evaluate()
 
