@@ -15,6 +15,8 @@ from srop_core.result import Result
 from srop_core.settings import Calibration, Setup
 from srop_core.solvers.contract import Method, Problem, Snapshot, Solution
 
+_UNCALIBRATED = Calibration()  # one object, so that benches without files compare equal
+
 
 class Retrieval:
     """One solve that can be watched and stopped: iterate over it, then ask for `result()`.
@@ -25,7 +27,7 @@ class Retrieval:
     def __init__(self, frames: Array, setup: Setup, calibration: Calibration | None = None, warm: Any = None) -> None:
         solve: Method = import_module(f"srop_core.solvers.{setup.solver.method}").solve
         start = perf_counter()
-        self.bench = Bench(setup, calibration or Calibration())
+        self.bench = Bench(setup, calibration or _UNCALIBRATED)
         self.measurement = prepare(frames, self.bench)
         self._snapshots = solve(Problem(self.bench, self.measurement, warm))
         self._latest: Snapshot | None = None

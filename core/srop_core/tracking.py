@@ -1,5 +1,6 @@
 """Following a wavefront from frame to frame."""
 
+from collections.abc import Callable
 from typing import Any
 
 from srop_core.arrays import Array
@@ -20,7 +21,7 @@ class Tracker:
         """Whether the next frame will start warm."""
         return self._warm is not None
 
-    def update(self, frame: Array, cancelled: Any = None) -> Result:
+    def update(self, frame: Array, cancelled: Callable[[], bool] | None = None) -> Result:
         """Solve one frame. `cancelled()` is asked after each iteration. Raises InputError for a frame with no spot."""
         warm, self._warm = self._warm, None
         retrieval = Retrieval(frame, self._setup, self._calibration, warm)

@@ -12,9 +12,9 @@ from srop_core.optics.grid import Grid, resampled
 from srop_core.settings import Calibration, Setup
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Bench:
-    """A setup with its arrays: all that is known before a frame arrives."""
+    """A setup with its arrays: all that is known before a frame arrives. Equal benches can share cached work."""
 
     setup: Setup
     calibration: Calibration
@@ -32,6 +32,12 @@ class Bench:
     def has_twin(self) -> bool:
         """Whether defocus is the only diversity, so that the negated, half-turned pupil gives the same image."""
         return not self.setup.diversity.zernike_rad and self.calibration.diversity_rad is None
+
+    @property
+    def optical_part(self) -> "Bench":
+        """Without the tables that do not shape the pupil, as a key for caches."""
+        setup = self.setup
+        return Bench(Setup(optics=setup.optics, pupil=setup.pupil, diversity=setup.diversity), self.calibration)
 
     def coverage(self, grid: Grid) -> Array:
         """How much of each pixel is open, from 0 to 1: the aperture with grey edges."""

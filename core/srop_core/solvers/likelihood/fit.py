@@ -106,12 +106,10 @@ class Fit:
         weights = (self._slope * (self.residual != 0)).reshape(layout.frames, -1)
         for frame in range(layout.frames):
             index = layout.of_frame(frame)
-            rows = self.model.jacobian(self.image, frame, free[index])[free[index]] * weights[frame]
-            # Rows differ in size by more than float32 can square.
-            sizes = abs(rows).max(1) + np.float32(1e-30)
-            rows /= sizes[:, None]
+            rows = self.model.jacobian(self.image, frame, free[index])[free[index]]
+            rows *= weights[frame]
             index = index[free[index]]
-            matrix[np.ix_(index, index)] += rows @ rows.T * np.outer(sizes.astype(float), sizes)
+            matrix[np.ix_(index, index)] += rows @ rows.T
         self.curvature = Curvature(matrix, self.x, free, self.noise.model_error)
 
     def renew_curvature(self, free: Mask) -> None:

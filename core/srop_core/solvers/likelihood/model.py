@@ -110,7 +110,7 @@ class Model:
     def __init__(self, bench: Bench, view: View, layout: Layout, grid: Grid, background: Background) -> None:
         self.view, self.layout, self.grid, self._background = view, layout, grid, background
         self.sampling = bench.geometry.sampling
-        self.pupil = known_pupil(bench, grid)
+        self.pupil = known_pupil(bench.optical_part, grid)
         optics = bench.setup.optics
         self._colours = colours(optics.wavelength_nm, optics.bandwidth_nm, spot_radius_px(bench.setup) / self.sampling)
         self._per_colour = (1 / self._colours).astype(np.float32)[:, None, None, None]
@@ -247,8 +247,9 @@ class Model:
             for start in range(0, len(needed), batch):
                 some = needed[start : start + batch]
                 change = self._transform(image.field[pick] * np.reshape([shapes[k] for k in some], (-1, size, size)))
-                change = np.ascontiguousarray(part(change * conjugate))
-                result[index[some]] = _colour_sum(rows.matrix @ (change @ columns.matrix.mT) * factor)
+                change *= conjugate
+                half_done = np.ascontiguousarray(part(change)) @ columns.matrix.mT
+                result[index[some]] = _colour_sum(rows.matrix * factor @ half_done)
         if wanted[layout.scale].any() or wanted[layout.blur].any():
             rows_done = rows.matrix @ image.intensity[pick]
             row_scale, row_blur = (_colour_sum(d @ image.half_done[pick] * gains)[0] for d in rows.derivatives())

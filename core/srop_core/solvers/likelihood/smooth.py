@@ -62,7 +62,7 @@ def _learn_priors(estimator: Estimator) -> None:
     terms = slice(1, layout.phase.stop)  # focus keeps its own prior
     shape, prior, precision = estimator.first_sigma[terms] ** 2, fit.prior()[free], fit.precision(free)
     pull, likelihood = precision @ fit.x[free], precision - np.diag(prior)
-    for _ in range(8):
+    for _ in range(5):
         covariance = inverse(likelihood + np.diag(prior))
         power = (covariance @ pull)[terms] ** 2 + covariance.diagonal()[terms]
         prior[terms] = 2 / (power + shape * max(float(np.mean(np.sqrt(power / shape))), 0.1) ** 2)
