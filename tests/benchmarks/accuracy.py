@@ -1,4 +1,4 @@
-"""The figures of docs/methods.md, on frames from prysm: python tests/benchmarks/accuracy.py (about five minutes)."""
+"""The figures of docs/methods.md, on frames from prysm: python tests/benchmarks/accuracy.py (about three minutes)."""
 
 import sys
 import time
@@ -36,7 +36,7 @@ def altered(change):
 
 FRAMES = {
     "as described": other(),
-    "core overexposed four times": other(electrons=6e6, clip_adu=4095),
+    "core overexposed": other(electrons=6e6, clip_adu=4095),
     "0.2 % hot pixels": altered(lambda f, rng: f + (rng.random(f.shape) < 0.002) * rng.uniform(300, 3000, f.shape)),
     "8 bits": altered(lambda f, _: f // 32),
     "a tenth of the light": other(electrons=2.5e5),
