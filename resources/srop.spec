@@ -45,4 +45,10 @@ programs = [
     EXE(archive, found.scripts, exclude_binaries=True, name=name, console=console, icon=icon, upx=False)
     for name, console in (("srop", True), ("srop-window", False))
 ]
-COLLECT(*programs, found.binaries, found.datas, name="SROP", upx=False)
+# pylon looks for its drivers beside the file that it was loaded from, so it must not be reached through a link.
+files = [
+    (name, source, kind)
+    for name, source, kind in [*found.binaries, *found.datas]
+    if not (kind == "SYMLINK" and source.startswith("pypylon"))
+]
+COLLECT(*programs, files, name="SROP", upx=False)
