@@ -10,7 +10,7 @@ from srop_core.analysis.adjust import adjusted
 from srop_core.io.calibration import load_calibration
 from srop_core.io.session import Session, load_session, save_session
 from srop_core.live.conditions import Conditions
-from srop_core.result import Reason
+from srop_core.result import Defect, Reason
 from srop_core.settings import Calibration
 from tests.results import SETUP, X, Y, frame, result_with
 
@@ -60,6 +60,14 @@ def test_a_reference_of_another_bench_is_not_called_good(tmp_path, changes, word
     less = adjusted(measured(), stored(measured(**changes), tmp_path / "bench.tif")[1])
     assert less.verdict != "good"
     assert words in findings(less)[0][1]
+
+
+def test_the_benchs_own_defects_are_named(tmp_path):
+    dust, pit = Defect(1.0, -2.0, "phase", 0.5, 80), Defect(-1.0, 2.0, "phase", 0.5, 90)
+    _, calibration = stored(replace(measured(), defects=(replace(dust, x_mm=1.1),)), tmp_path / "bench.fits")
+    less = adjusted(replace(measured(), defects=(pit, dust)), calibration)
+    assert less.verdict == "good"
+    assert findings(less)[0][1].startswith("Defect 2 is in the reference too")
 
 
 def test_terms_that_the_reference_lacks_must_be_removed_here_too(tmp_path):

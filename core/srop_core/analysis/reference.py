@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.optics.geometry import defocus_rad
+from srop_core.optics.geometry import Geometry, defocus_rad
 from srop_core.optics.grid import Grid, resampled
 from srop_core.result import Reason, Result, Verdict
 from srop_core.settings import Provenance, Setup
@@ -18,13 +18,12 @@ _AGAIN = "Measure the reference again."
 def provenance_of(result: Result) -> Provenance:
     """Of the result's own map, `absolute_rad`."""
     setup = result.setup.changed(analysis={"remove_noll": ()})
-    verdict = own_verdict(result)
     return Provenance(
         wavelength_nm=setup.optics.wavelength_nm,
-        verdict=verdict,
+        verdict=own_verdict(result),
         setup=setup,
         wrapped=result.wrapped,
-        defects=len(result.defects),
+        defects_mm=tuple((defect.x_mm, defect.y_mm) for defect in result.defects),
     )
 
 
@@ -62,19 +61,23 @@ def _faults(provenance: Provenance, result: Result, missing: float) -> Iterator[
         yield "doubtful", "The reference is wrapped, so the map may have false steps of 2π. Solve it again with auto."
     if provenance.relative:
         yield "doubtful", "The reference had another one subtracted from it. Export it again, without one."
-    if provenance.defects:
-        yield "good", "The reference has defects of its own. They are out of the map, but still among the defects."
+    shared = [
+        str(number)
+        for number, defect in enumerate(result.defects, 1)
+        if any(math.dist((defect.x_mm, defect.y_mm), place) < 1.5 * result.pitch_mm for place in provenance.defects_mm)
+    ]
+    if shared:
+        which = f"Defects {', '.join(shared)} are" if shared[1:] else f"Defect {shared[0]} is"
+        yield "good", f"{which} in the reference too, and so the bench's: out of the map, but still in the table."
 
 
 def _differences(then: Setup, now: Setup) -> Iterator[tuple[Verdict, str]]:
     if not math.isclose(then.pupil.diameter_mm, now.pupil.diameter_mm, rel_tol=0.01):
         text = f"The reference spans {then.pupil.diameter_mm:g} mm, but this aperture {now.pupil.diameter_mm:g} mm."
         yield "doubtful", f"{text} {_AGAIN}"
-    elif any(
-        old and new and not math.isclose(old, new, rel_tol=0.05)
-        for old, new in ((then.optics.f_number, now.optics.f_number), (then.optics.na, now.optics.na))
-    ):
-        yield "doubtful", f"The reference was taken with another f-number or NA. {_AGAIN}"
+    if (old := Geometry.of(then).na) and (new := Geometry.of(now).na) and not math.isclose(old, new, rel_tol=0.05):
+        text = f"The reference was taken at another f-number: NA {old:.3g}, not {new:.3g}. {_AGAIN}"
+        yield "doubtful" if math.isclose(old, new, rel_tol=0.25) else "bad", text
     if not math.isclose(then.optics.wavelength_nm, now.optics.wavelength_nm, rel_tol=0.02):
         text = f"The reference is from {then.optics.wavelength_nm:g} nm, and is scaled as if no glass had dispersion."
         yield "doubtful", f"{text} {_AGAIN}"

@@ -37,17 +37,17 @@ def load_phase_rad(path: PathLike, wavelength_nm: float) -> Array:
 def load_reference(path: PathLike, wavelength_nm: float) -> tuple[Array, Provenance]:
     """As `load_phase_rad`, but unwrapped if it can be, and with what the file says of its making."""
     phase_rad, about = _load(Path(path), wavelength_nm, unwrap=True)
-    setup = None
-    with suppress(InputError, KeyError, AttributeError, TypeError):  # a later release's keys do not spoil the map
+    setup, defects_mm, verdict = None, [], about.get("verdict", "good")
+    with suppress(InputError, KeyError, AttributeError, TypeError, ValueError):  # a later release's header
         setup = Setup.from_dict(about["setup"])
-    verdict, defects = about.get("verdict", "good"), about.get("defects")
+        defects_mm = [(float(x_mm), float(y_mm)) for x_mm, y_mm in about["defects_mm"]]
     return phase_rad, Provenance(
         wavelength_nm=wavelength_nm,
         verdict=verdict if verdict in ("good", "bad") else "doubtful",
         setup=setup,
         wrapped=bool(about.get("wrapped")),
         relative=bool(about.get("reference_subtracted")),
-        defects=defects if isinstance(defects, int) else 0,
+        defects_mm=tuple(defects_mm),
     )
 
 

@@ -80,7 +80,7 @@ class Provenance:
     setup: Setup | None = None
     wrapped: bool = False
     relative: bool = False  # another reference was subtracted from it
-    defects: int = 0
+    defects_mm: tuple[tuple[float, float], ...] = ()  # x and y of its own defects
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -20,6 +20,7 @@ from srop_core.version import __version__
 
 UNITS = ("rad", "waves", "nm")
 WRAPPINGS = ("keep", "unwrapped", "wrapped")
+_MOST_DEFECTS = 100  # in a header
 
 # fmt: off
 
@@ -132,7 +133,7 @@ class PhaseMap:
             "method": result.method,
             "verdict": result.verdict,
             "reasons": [reason.text for reason in result.reasons],
-            "defects": len(result.defects),
+            "defects_mm": [[round(one.x_mm, 4), round(one.y_mm, 4)] for one in result.defects[:_MOST_DEFECTS]],
             "source": self.options.source,
             "note": self.options.note,
             "setup": result.setup.to_dict(),
