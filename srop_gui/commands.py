@@ -128,7 +128,7 @@ class Commands:
         self._session.set_display(unit=UNITS[(UNITS.index(self._session.display.unit) + 1) % len(UNITS)])
 
     def _toggle_column(self) -> None:
-        self._window.side.setVisible(self._window.side.isHidden())
+        self._window.show_settings(self._window.side.isHidden())
 
     def _toggle_theme(self) -> None:
         theme.apply("dark" if theme.name() == "light" else "light")
@@ -167,7 +167,7 @@ class Commands:
             "Step": measuring,
             "Stop": measuring and session.state != "idle",
             "Export": measuring and session.result is not None,
-            "Use as reference": session.result is not None,
+            "Use as reference": measuring and session.result is not None,
             "Forget earlier runs": len(session.runs) > 1,
         }
         for name, on in enabled.items():

@@ -82,12 +82,18 @@ class Documents:
     def _open_frames(self, stack: FrameStack, setup_path: Path | None) -> None:
         session, window = self._session, self._window
         known_bench = bool(setup_path or session.solve_on_change or (session.source and session.result))
+        if "verdict" in stack.metadata.get("srop", {}):
+            stack.close()
+            use = partial(session.edit, analysis={"reference_file": str(stack.paths[0].absolute())})
+            text = f"{stack.paths[0].name} is a phase map that SROP exported, not a camera's frame."
+            return window.notice.say(text, "doubtful", {"Subtract it as reference": use})
         with busy():
             setup = load_setup(setup_path) if setup_path else None
             name = stack.paths[0].name + (f" to {stack.paths[-1].name}" if len(stack.paths) > 1 else "")
             session.open(Source(stack, name), setup, load_calibration(setup) if setup else None)
         self.note = ""
         window.show_measure_page()
+        window.column.reveal(window.column.source)
         if known_bench and len(session.setup.diversity.defocus) == session.frame_count:
             session.solve()
         self._remark_on(stack, offer=not setup_path)
@@ -231,18 +237,18 @@ class Documents:
 
         if (result := self._session.result) is None:
             return
-        if result.verdict == "bad":
-            raise InputError("This map's verdict is bad, so it would spoil every result: cure that first.")
         bare = adjusted(replace(result, setup=result.setup.changed(analysis={"reference_file": None})))
+        if bare.verdict == "bad":
+            raise InputError("This map's verdict is bad, so it would spoil every result: cure that first.")
         path = own_folder("references") / f"{datetime.now():%Y-%m-%d %H%M%S} run {self._session.runs[-1].number}.tif"
         export(bare, path)
         self._session.edit(analysis={"reference_file": str(path)})
         self._window.column.reveal(self._window.column.reference)
         text = "This map is now the reference, so it shows flat. Open the sample's frame next."
-        if result.verdict == "good":
+        if bare.verdict == "good":
             self._window.notice.say(text)
         else:
-            self._window.notice.say(f"{text} It is doubtful, and its errors will be in every result.", "doubtful")
+            self._window.notice.say(f"{text} It is doubtful, and so will every result be.", "doubtful")
 
     # Losing nothing
 

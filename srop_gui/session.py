@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
 from srop_core.analysis.adjust import adjusted
@@ -131,6 +132,8 @@ class Session(State):
     ) -> None:
         """Take measured frames, with the user's own setup unless another is given. Raises InputError."""
         frame = source.read([0])[0]
+        if frame.dtype.kind == "f" and not np.isfinite(frame).any():
+            raise InputError(f"{source.name} holds no numbers, only NaN: save the camera's own counts.")
         if setup is None:
             setup = self.own_setup.changed(camera={"spot_px": None})
             calibration = load_calibration(setup, named_only(self.setup, self.calibration))

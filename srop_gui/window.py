@@ -60,11 +60,13 @@ class MainWindow(QMainWindow):
         links: dict[str, Callable[[], object]] = {
             "run": session.solve,
             "sign": self.check_sign,
+            "reference": partial(session.edit, analysis={"reference_file": None}),
             "verdicts": partial(self.show_manual, "verdicts.md"),
         }
         self.measure = MeasurePage(session, {name: partial(self.perform, do) for name, do in links.items()})
         self.live, self.studies = LazyPage(self._build_live), LazyPage(self._build_studies)
         self.manual: Any = None
+        self._made_room = False
         self.pages, self.page_bar = QStackedWidget(), QTabBar()
         for (name, tip), page in zip(PAGES.items(), (self.measure, self.live, self.studies), strict=True):
             self.pages.addWidget(page)
@@ -91,7 +93,7 @@ class MainWindow(QMainWindow):
         self._follow_setup()
 
     def _lay_out(self) -> None:
-        left, right = QVBoxLayout(), QVBoxLayout()
+        self._left, self._right = left, right = QVBoxLayout(), QVBoxLayout()
         left.addWidget(self.page_bar)
         left.addWidget(self.column, 1)
         for part in self.tools, self.problem, self.notice:
@@ -131,6 +133,22 @@ class MainWindow(QMainWindow):
         """For a new measurement, to which the old notices do not apply."""
         self.clear_notices()
         self.page_bar.setCurrentIndex(0)
+
+    def show_settings(self, shown: bool) -> None:
+        """The page tabs stay in sight either way."""
+        self.side.setVisible(shown)
+        self.page_bar.setExpanding(shown)
+        (self._left if shown else self._right).insertWidget(0, self.page_bar)
+        self.commands.actions["Settings column"].setChecked(shown)
+
+    def _make_room(self, live: bool) -> None:
+        """On a small screen the live view needs the settings' room too."""
+        if self._made_room:
+            self.show_settings(True)
+        wanted_px = self.live.content().page.minimumSizeHint().width() if live else 0
+        self._made_room = self.side.isVisible() and wanted_px > self.pages.width()
+        if self._made_room:
+            self.show_settings(False)
 
     def show_tab(self, name: str) -> None:
         self.page_bar.setCurrentIndex(0)
@@ -175,6 +193,8 @@ class MainWindow(QMainWindow):
         self.tools.setVisible(index == 0)
         live = self.pages.currentWidget() is self.live  # an example's ideal camera is not the one on the bench
         self.perform(self.session.suspend_loan if live else self.session.resume_loan)
+        self.column.set_measuring(index == 0)
+        self._make_room(live)
         self._follow_setup()
 
     def _inspect(self, frame: Array, setup: Setup, calibration: Calibration) -> None:

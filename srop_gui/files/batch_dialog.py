@@ -123,6 +123,7 @@ class BatchDialog(QDialog):
         self.folder.setAccessibleName("Results")
         size = len(self._setup.diversity.defocus)
         about = f"The window's setup is used: method {self._setup.solver.method}, {size} frame{'s' * (size > 1)} each."
+        about += " The reference is subtracted." * (self._calibration.reference_rad is not None)
         column = QVBoxLayout(self)
         for part in plain_label(about, "muted", True), self._inputs, self.bar, self.status, self.log, self.banner:
             column.addWidget(part)
@@ -165,7 +166,8 @@ class BatchDialog(QDialog):
         """On the batch's thread."""
         self._state = progress.done, progress.total, progress.tally()
         if outcome and outcome.row["verdict"] != "good":
-            self._news.put(f"{outcome.place}: {outcome.row['verdict']}. {outcome.row['reasons']}")
+            reasons = outcome.row["reasons"].replace(str(outcome.task.path), "It", 1)
+            self._news.put(f"{outcome.place}: {outcome.row['verdict']}. {reasons}\n")
 
     def _poll(self) -> None:
         finished = self._running if self._running and self._running.done() else None

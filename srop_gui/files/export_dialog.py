@@ -242,6 +242,7 @@ class ExportDialog(QDialog):
             return
         ending = self.format.currentData()
         name = "correction" if ending in _SLM_ENDINGS else "report" if ending == ".pdf" else "phase"
+        name = f"{Path(self._source.split(' to ')[0]).stem}-{name}".lstrip("-")
         kind = f"{FORMATS[ending].name} (*{Path('name' + ending).suffix})"
         if not (path := ask_save_path(self, "Export", name + ending, kind, ending, also=(*FORMATS, ".tiff"))):
             return

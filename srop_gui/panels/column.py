@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from PyQt6.QtCore import QSize, Qt
-from PyQt6.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from PyQt6.QtCore import QEvent, QSize, Qt
+from PyQt6.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
 
 from srop_gui.panels.diversity import DiversityPanel
 from srop_gui.panels.optics import AperturePanel, OpticsPanel
@@ -60,7 +60,14 @@ class SettingsColumn(QScrollArea):
 
     def reveal(self, section: Section) -> None:
         section.unfold()
-        self.ensureWidgetVisible(section)
+        for _ in range(2):  # the section takes its new height, and then the column does
+            QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
+        self.ensureWidgetVisible(section, 0, 4)
+
+    def set_measuring(self, measuring: bool) -> None:
+        """The other pages have frames and a reference of their own."""
+        self.source.setVisible(measuring)
+        self.reference.use_result.setVisible(measuring)
 
     def unfolded(self) -> list[bool]:
         return [section.unfolded for section in self.findChildren(Section)]

@@ -2,7 +2,7 @@
 
 import math
 
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtWidgets import QFrame, QHeaderView, QTableWidget, QTableWidgetItem
 
 from srop_core.result import Result
@@ -16,6 +16,8 @@ COLUMNS = ("#", "Kind", "x\nmm", "y\nmm", "Size\nmm", "Height\nnm")
 
 
 class DefectsView(View):
+    chosen = pyqtSignal(float, float)  # a defect's x and y, in mm
+
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.smooth, self.local = ImageView("Smooth wavefront"), ImageView("Defects")
@@ -86,6 +88,8 @@ class DefectsView(View):
         if self._listed:
             chosen = next((index.row() for index in self.table.selectedIndexes()), None)
             self.local.mark([(defect.x_mm, defect.y_mm) for defect in self._listed.defects], chosen)
+            if chosen is not None:
+                self.chosen.emit(self._listed.defects[chosen].x_mm, self._listed.defects[chosen].y_mm)
 
     def _select_near(self, x_mm: float, y_mm: float) -> None:
         if self._listed and self._listed.defects:

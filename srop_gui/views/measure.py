@@ -1,6 +1,7 @@
 """The Measure page: the views in tabs, with the verdict and the Zernike terms beside them."""
 
 from collections.abc import Callable
+from functools import partial
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QSplitter, QTabWidget
@@ -29,7 +30,7 @@ class MeasurePage(QSplitter):
     def __init__(self, session: Session, links: dict[str, Callable[[], object]]) -> None:
         super().__init__()
         self.tabs = QTabWidget()
-        self.pages = {name: LazyPage(lambda build=build: build(session)) for name, (build, _) in TABS.items()}  # type: ignore[misc]
+        self.pages = {name: LazyPage(partial(self._build, name, session)) for name in TABS}
         for index, (name, page) in enumerate(self.pages.items()):
             self.tabs.addTab(page, name)
             self.tabs.setTabToolTip(index, f"{TABS[name][1]} (Alt+{index + 1})")
@@ -49,6 +50,12 @@ class MeasurePage(QSplitter):
         self.setHandleWidth(6)
         for splitter in self, self.side:
             splitter.setChildrenCollapsible(False)  # the verdict must never be out of sight
+
+    def _build(self, name: str, session: Session) -> View:
+        view = TABS[name][0](session)
+        if isinstance(view, DefectsView):
+            view.chosen.connect(lambda x_mm, y_mm: self.pages["Profile"].content().cut_through(x_mm, y_mm))
+        return view
 
     def show_tab(self, name: str) -> None:
         self.tabs.setCurrentWidget(self.pages[name])

@@ -64,6 +64,11 @@ class ProfileView(View):
                 self._through_centre(1, 0)
         self._cut()
 
+    def cut_through(self, x_mm: float, y_mm: float) -> None:
+        """Along x, through this point and a quarter of the pupil."""
+        self._radius_mm = self.session.result.setup.pupil.diameter_mm / 2 if self.session.result else 0
+        self._place(x_mm - self._radius_mm / 4, y_mm, x_mm + self._radius_mm / 4, y_mm)
+
     def _through_centre(self, x: float, y: float) -> None:
         x_mm, y_mm = 0.97 * self._radius_mm * x, 0.97 * self._radius_mm * y
         self._place(-x_mm, -y_mm, x_mm, y_mm)

@@ -18,11 +18,11 @@ HEADLINES = {"good": "Good", "doubtful": "Doubtful", "bad": "Bad: do not use"}
 
 
 class VerdictView(View):
-    """`links` are what the text can offer: run, sign, defects and verdicts."""
+    """`links` are what the text can offer: run, sign, reference, defects and verdicts."""
 
     def __init__(self, session: Session, links: dict[str, Callable[[], object]]) -> None:
         super().__init__(session)
-        self._links, self._html = links, ""
+        self._links, self._html, self._all_fitted = links | {"fitted": self._toggle_fitted}, "", False
         self.headline = plain_label()
         font = self.font()
         font.setPointSizeF(1.5 * font.pointSizeF())
@@ -57,6 +57,10 @@ class VerdictView(View):
     def _follow(self, link: QUrl) -> None:
         self._links[link.toString()]()
 
+    def _toggle_fitted(self) -> None:
+        self._all_fitted = not self._all_fitted
+        self.refresh()
+
     def refresh(self) -> None:
         session = self.session
         result, unit = None if session.news else session.result, session.display.unit
@@ -88,19 +92,24 @@ class VerdictView(View):
             lines.append(_item("doubtful", "The frames or settings have changed since this run.", ("run", "Run again")))
         for reason in sorted(result.reasons, key=lambda reason: ("bad", "doubtful", "good").index(reason.level)):
             if reason.code != "sign_unverified":  # it has a line of its own, with the way to check
-                lines.append(_item("note" if reason.level == "good" else reason.level, reason.text))
+                spoils = reason.code == "reference" and reason.level != "good" and session.setup.analysis.reference_file
+                link = ("reference", "Stop subtracting it") if spoils else None
+                lines.append(_item("note" if reason.level == "good" else reason.level, reason.text, link))
         if result.verdict == "good":
             lines.insert(session.is_stale(), _item("good", "The model explains the frame, and no check found a fault."))
         if not (result.sign_verified or result.setup.simulation):
             text = "Sign unverified: if the defocus has the wrong sign, the map is negated and half-turned."
             lines.append(_item("doubtful", text, ("sign", "Check the sign")))
+        if result.reference_subtracted and not any(reason.code == "reference" for reason in result.reasons):
+            lines.append(_item("note", "The reference is subtracted."))
         if result.sparsity is not None:
             what = "Zernike terms" if result.method == "zernike" else "pixels"
             how = "given" if result.setup.solver.sparsity else "the default" if result.method == "srop" else "found"
             lines.append(_item("note", f"Sparsity ({how}): {result.sparsity} {what}."))
-        if result.defects or result.detection_limit_nm is not None:
-            count = len(result.defects)
-            lines.append(_item("note", f"{count or 'No'} defect{'s' * (count != 1)} found.", ("defects", "Inspect")))
+        if count := len(result.defects):
+            lines.append(_item("note", f"{count} defect{'s' * (count != 1)} found.", ("defects", "Inspect")))
+        elif result.detection_limit_nm is not None and result.verdict != "bad":
+            lines.append(_item("note", f"No defects above {format_figure(result.detection_limit_nm, 2)} nm."))
         surprises = [one for one in result.fitted if one.declared and abs(one.value / one.declared - 1) > SURPRISE]
         lines += [_item("note", one.text) for one in surprises]
         summary = (
@@ -108,7 +117,9 @@ class VerdictView(View):
             f"χ² {format_figure(result.chi_squared)}."
         )
         lines.append(_item("", summary, ("verdicts", "About verdicts")))
-        return lines + [_item("", one.text) for one in result.fitted if one not in surprises]
+        if rest := [_item("", one.text) for one in result.fitted if one not in surprises]:
+            lines.append(_item("", "", ("fitted", f"{'Hide' if self._all_fitted else 'Show'} all that was fitted")))
+        return lines + rest * self._all_fitted
 
 
 def _item(level: str, text: str, link: tuple[str, str] | None = None) -> str:

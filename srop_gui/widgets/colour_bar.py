@@ -22,8 +22,8 @@ class Scale:
     soft: float = 0.0
 
     @classmethod
-    def symmetric(cls, values: Array, least: float = 1e-9) -> "Scale":
-        limit = max(float(np.max(abs(values), initial=0, where=np.isfinite(values))), least)
+    def symmetric(cls, values: Array) -> "Scale":
+        limit = max(float(np.max(abs(values), initial=0, where=np.isfinite(values))) or 1, 1e-9)
         return cls(-limit, limit, "diverging")
 
     @classmethod

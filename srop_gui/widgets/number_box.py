@@ -3,7 +3,7 @@
 import math
 
 from PyQt6.QtCore import QEvent, QPoint, QSize, Qt, pyqtSignal
-from PyQt6.QtGui import QKeyEvent, QWheelEvent
+from PyQt6.QtGui import QFocusEvent, QKeyEvent, QWheelEvent
 from PyQt6.QtWidgets import QLineEdit, QToolTip, QWidget
 
 from srop_core.errors import InputError
@@ -11,6 +11,7 @@ from srop_core.settings import Spec
 from srop_gui import theme
 from srop_gui.widgets.notation import format_number, parse_number
 
+_HANDED_OVER = Qt.FocusReason.OtherFocusReason, Qt.FocusReason.ActiveWindowFocusReason
 _CONTROL = Qt.KeyboardModifier.ControlModifier
 
 
@@ -69,6 +70,12 @@ class ValueBox(QLineEdit):
         """Enter on refused text must not go on to press a dialog's default button."""
         if not (event and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter)) or self.commit():
             super().keyPressEvent(event)
+
+    def focusInEvent(self, event: QFocusEvent | None) -> None:
+        """Typing replaces the value also where a dialog, not the Tab key, gave the focus."""
+        super().focusInEvent(event)
+        if event and event.reason() in _HANDED_OVER and not self.isModified():
+            self.selectAll()
 
     def event(self, event: QEvent | None) -> bool:
         """On X11 a line edit would keep Ctrl+E and Ctrl+U for itself, and the menus would seem dead."""

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
-from PyQt6.QtCore import QPointF, Qt
+from PyQt6.QtCore import QPointF, Qt, QUrl
+from PyQt6.QtWidgets import QPushButton
 
+from srop_core import export
 from srop_core.simulation.frames import fine_grid, record
 from tests.gui.driving import ASTIGMATISM_RAD, BENCH, COMA_RAD, frames_of, rad_of
 
@@ -84,6 +86,8 @@ def test_the_defect_table_is_linked_to_the_map(user):
         click_at(user, view.local, *place)
         listed = [float(item.text().replace("−", "-")) for item in view.table.selectedItems()[2:4]]
         assert listed == pytest.approx(place, abs=0.3)
+    cut = user.tab("Profile").plot.curves[0].yData
+    assert cut[len(cut) // 2] > cut[0] + 0.5
 
 
 def test_a_profile_follows_its_ends(user):
@@ -117,3 +121,48 @@ def test_a_frozen_live_frame_is_inspected_without_changing_the_bench(user):
     user.type(user.window.column.aperture.editors["diameter_mm"], "12")
     user.press("Ctrl+1")
     assert not user.session.is_stale() and user.session.own_setup == BENCH.changed(pupil={"diameter_mm": 12})
+
+
+def test_a_reference_from_another_setup_lowers_the_verdict_until_it_is_dropped(user):
+    assert user.measure().verdict == "good"
+    user.menu("Use as reference")
+    column, verdict = user.window.column, user.window.measure.verdict
+    assert not column.reference.editors["remove_noll"].visibleRegion().isEmpty()
+    assert user.tab("Retrieval").phase.scale.high == 1
+    user.type(column.aperture.editors["diameter_mm"], "12")
+    assert user.run().verdict == "doubtful" and "The reference spans 10 mm" in verdict.details.toPlainText()
+    verdict.details.anchorClicked.emit(QUrl("reference"))
+    assert user.session.result.verdict == "good" and not user.session.result.reference_subtracted
+
+
+def test_an_exported_map_is_not_taken_for_a_frame(user):
+    result = user.measure()
+    export(result, user.folder / "map.tif")
+    user.open(user.folder / "map.tif")
+    assert "phase map" in user.window.notice.text() and user.session.result is result
+    user.click(user.window.notice.findChild(QPushButton))
+    assert user.session.result.rms_rad < 1e-4
+
+
+def test_a_frame_of_nan_is_refused_as_it_is_opened(user):
+    result = user.measure()
+    user.open(user.saved(np.full((64, 64), np.nan, np.float32), "void.tif"))
+    assert "void.tif holds no numbers" in user.window.problem.text() and user.session.result is result
+
+
+def test_unsurprising_fitted_values_wait_behind_a_link(user):
+    texts, details = [one.text for one in user.measure().fitted], user.window.measure.verdict.details
+    assert not all(text in details.toPlainText() for text in texts)
+    details.anchorClicked.emit(QUrl("fitted"))
+    assert all(text in details.toPlainText() for text in texts)
+
+
+def test_a_narrow_window_gives_the_live_view_the_settings_room(user):
+    window = user.window
+    window.resize(960, 540)
+    user.qtbot.wait(20)
+    user.press("Ctrl+2")
+    user.qtbot.wait(20)
+    assert window.page_bar.isVisible() and not window.column.isVisible()
+    user.press("Ctrl+1")
+    assert window.column.isVisible()
