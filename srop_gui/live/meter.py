@@ -72,7 +72,7 @@ class Meter(_Line):
             share = min(max(exposure.peak_fraction, 0), 1)
             colour = colours.bad if exposure.saturated_px else colours.doubtful if share < 0.3 else colours.good
             painter.fillRect(bar.adjusted(0, 0, (share - 1) * bar.width(), 0), QColor(colour))
-            label, advice = "Saturated" if exposure.saturated_px else f"Peak {100 * share:.0f} %", exposure.advice
+            label, advice = f"Peak {100 * share:.0f} %", exposure.advice
         painter.setPen(QPen(QColor(colours.muted), 1))
         painter.drawRect(bar)
         figure = QRectF(bar.right() + 8, box.top() + 0.15 * height, 3.6 * height, 0.7 * height)

@@ -89,6 +89,7 @@ class LiveView(QWidget):
     def start(self, source: Source | None = None) -> None:
         """Follow the chosen source, or the given one."""
         self.stop()
+        self.page.bar.start.setFocus()  # a box gives up its value, and no longer swallows the view's plain keys
         try:
             if self._sent is None:
                 raise InputError("The setup is not complete: enter the optics first.")

@@ -36,7 +36,8 @@ class StatusBar(QStatusBar):
         if session.state != "idle":
             self._follow_progress()
         elif (result := session.result) and not session.is_stale():
-            self.tell(f"{result.iterations} iterations of {result.method} in {format_figure(result.seconds, 2)} s")
+            count = f"{result.iterations} iteration{'s' * (result.iterations > 1)}"
+            self.tell(f"{count} of {result.method} in {format_figure(result.seconds, 2)} s")
         else:
             self.tell("")
 

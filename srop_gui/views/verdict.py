@@ -113,8 +113,8 @@ class VerdictView(View):
         surprises = [one for one in result.fitted if one.declared and abs(one.value / one.declared - 1) > SURPRISE]
         lines += [_item("note", one.text) for one in surprises]
         summary = (
-            f"{result.method}: {result.iterations} iterations, {format_figure(result.seconds, 2)} s, "
-            f"χ² {format_figure(result.chi_squared)}."
+            f"{result.method}: {result.iterations} iteration{'s' * (result.iterations > 1)}, "
+            f"{format_figure(result.seconds, 2)} s, χ² {format_figure(result.chi_squared)}."
         )
         lines.append(_item("", summary, ("verdicts", "About verdicts")))
         if rest := [_item("", one.text) for one in result.fitted if one not in surprises]:

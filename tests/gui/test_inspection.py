@@ -166,3 +166,13 @@ def test_a_narrow_window_gives_the_live_view_the_settings_room(user):
     assert window.page_bar.isVisible() and not window.column.isVisible()
     user.press("Ctrl+1")
     assert window.column.isVisible()
+
+
+def test_starting_the_live_view_takes_the_keys_from_the_settings(user):
+    user.session.reset(BENCH)
+    user.press("Ctrl+2")
+    live, box = user.window.live.content(), user.window.column.optics.editors["wavelength_nm"]
+    user.type(box, "550", enter=False)
+    user.press("F5")
+    assert live.running and not box.hasFocus() and user.session.setup.optics.wavelength_nm == 550
+    live.stop()
