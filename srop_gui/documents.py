@@ -82,7 +82,7 @@ class Documents:
     def _open_frames(self, stack: FrameStack, setup_path: Path | None) -> None:
         session, window = self._session, self._window
         known_bench = bool(setup_path or session.solve_on_change or (session.source and session.result))
-        if "verdict" in stack.metadata.get("srop", {}):
+        if stack.is_export:
             stack.close()
             use = partial(session.edit, analysis={"reference_file": str(stack.paths[0].absolute())})
             text = f"{stack.paths[0].name} is a phase map that SROP exported, not a camera's frame."

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QFileDialog, QWidget
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.live.conditions import Captures, Dark, with_method
+from srop_core.live.conditions import Captures, with_method
 from srop_core.live.log import TrendLog
 from srop_core.live.loop import LiveLoop, Shot
 from srop_core.live.reading import Reading
@@ -31,8 +31,6 @@ class LiveView(QWidget):
     """Nothing is opened or searched for until the user presses Start."""
 
     inspect_requested = pyqtSignal(object)  # the frame; `frame_setup` goes with it
-    dark_captured = pyqtSignal(object)  # (1, rows, columns): the mean of the frames
-    reference_set = pyqtSignal(object)  # the result
 
     def __init__(self, parent: QWidget | None = None) -> None:
         super().__init__(parent)
@@ -44,7 +42,6 @@ class LiveView(QWidget):
         self._given: tuple[Setup, Calibration] | None = None
         self._sent: tuple[Setup, Calibration] | None = None
         self._frozen: Shot | None = None
-        self._dark: Dark | None = None
         self._log: TrendLog | None = None
         self._notice = "", "note", -math.inf
         self._timer = QTimer(self)
@@ -160,10 +157,6 @@ class LiveView(QWidget):
         loop, running = runner.loop if runner else None, self.running
         if runner and runner.notices:
             self._notice = runner.notices.pop(), "note", monotonic() + NOTICE_S
-        if self.captures.dark is not self._dark:
-            self._dark = self.captures.dark
-            if self._dark:
-                self.dark_captured.emit(self._dark.mean_adu[None])
         if self._log and self._log.failed:
             self._log = None
         if not self.page.isVisible() and self._timer.isActive():
@@ -180,8 +173,8 @@ class LiveView(QWidget):
 
         capturing = bool(running and loop and loop.wants_dark)
         bar.start.setText("Stop" if running else "Start")
-        bar.dark.setText("Cancel dark" if capturing else "Clear dark" if self._dark else "Capture dark")
-        bar.dark.setEnabled(running or bool(self._dark))
+        bar.dark.setText("Cancel dark" if capturing else "Clear dark" if self.captures.dark else "Capture dark")
+        bar.dark.setEnabled(running or bool(self.captures.dark))
         bar.reference.setText("Clear reference" if self.captures.reference else "Set as reference")
         bar.reference.setEnabled(bool(reading or self.captures.reference))
         bar.inspect.setEnabled(bool(loop and loop.shot))
@@ -206,7 +199,6 @@ class LiveView(QWidget):
             self.captures.reference = None
         elif reading := self._trusted_reading():
             self.captures.reference = reading.result
-            self.reference_set.emit(reading.result)
         else:
             return
         self._reset()

@@ -10,7 +10,7 @@ import psutil
 import pytest
 import tifffile
 
-from srop_core import InputError, retrieve, save_setup
+from srop_core import InputError, export, retrieve, save_setup
 from srop_core.batch.job import Job, first_tasks
 from srop_core.batch.journal import Journal, OtherResults
 from srop_core.batch.run import run_batch
@@ -34,6 +34,15 @@ def job(tmp_path):
 def summary(folder):
     with (folder / "summary.csv").open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def test_an_exported_map_is_not_solved_as_a_frame(tmp_path, job, capsys):
+    export(retrieve(frame(), SETUP), tmp_path / "map.tif")
+    run_batch([tmp_path / "map.tif"], job)
+    assert "is a phase map" in summary(job.folder)[0]["reasons"]
+    save_setup(SETUP, tmp_path / "s.toml")
+    assert main(["retrieve", str(tmp_path / "map.tif"), "--setup", str(tmp_path / "s.toml")]) == 2
+    assert "is a phase map" in capsys.readouterr().err
 
 
 def test_a_folder_with_a_time_series_and_bad_files(frames, job, tmp_path, capsys):

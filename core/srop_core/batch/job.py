@@ -131,6 +131,7 @@ class Measurer:
         size = len(job.setup.diversity.defocus)
         try:
             stack = self._opened(task.path)
+            stack.check_solvable()
             if len(stack) % size:
                 raise InputError(
                     f"{task.path} has {len(stack)} frame{'s' * (len(stack) > 1)}, but the setup has {size} defocus "

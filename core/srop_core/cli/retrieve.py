@@ -78,6 +78,7 @@ def _names_session(path: str) -> bool:
 
 def _opened(files: list[Path], setup: Setup, args: argparse.Namespace) -> Session:
     with open_frames(files, common.choice_from(args)) as stack:
+        stack.check_solvable()
         common.warn(stack.warnings)
         picked = args.frames or range(len(stack))
         stack.check(picked)

@@ -91,6 +91,15 @@ class FrameStack:
                 raise InputError(f"{self.name} has no frame {index}: pick from 0 to {len(self) - 1}.")
 
     @property
+    def is_export(self) -> bool:
+        """Whether this is a phase map that SROP exported, which can be read but not solved."""
+        return "verdict" in self.metadata.get("srop", {})
+
+    def check_solvable(self) -> None:
+        if self.is_export:
+            raise InputError(f"{self.name} is a phase map that SROP exported: give a camera's frame instead.")
+
+    @property
     def name(self) -> str:
         """The file, or the first and last of several, for messages."""
         return str(self.paths[0]) + (f" to {self.paths[-1].name}" if len(self.paths) > 1 else "")

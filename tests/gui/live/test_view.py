@@ -94,9 +94,9 @@ def test_a_blocked_beam_ages_the_result_and_gives_a_dark_frame(live, press, unti
     assert face(live, "rms").level == "muted"
     press("R")
     assert live.captures.reference is None and says(live, "no trusted result")
-    with qtbot.waitSignal(live.dark_captured, timeout=SOON_MS) as dark:
-        press("D")
-    assert dark.args[0].mean() == pytest.approx(100, abs=0.1)
+    press("D")
+    until(lambda: live.page.bar.dark.text() == "Clear dark")
+    assert live.captures.dark.mean_adu.mean() == pytest.approx(100, abs=0.1)
     press("B")
     until(lambda: says(live, "dark frame is subtracted") and face(live, "rms").outcome == "✔ PASS")
 
@@ -108,8 +108,7 @@ def test_reference_and_inspection(live, press, until, qtbot):
         press("I")
     result = Retrieval(frozen.args[0], *live.frame_setup()).run()
     assert (result.method, result.zernike[7].rad) == ("auto", pytest.approx(0.2, abs=0.02))
-    with qtbot.waitSignal(live.reference_set):
-        press("R")
+    press("R")
     until(lambda: shows(live, "coma", 0) and says(live, "reference is subtracted"))
     press("R")
     until(lambda: shows(live, "coma", 0.2))
