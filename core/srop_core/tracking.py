@@ -16,11 +16,6 @@ class Tracker:
         self._setup, self._calibration = setup, calibration
         self._warm: Any = None
 
-    @property
-    def locked(self) -> bool:
-        """Whether the next frame will start warm."""
-        return self._warm is not None
-
     def update(self, frame: Array, cancelled: Callable[[], bool] | None = None) -> Result:
         """Solve one frame. `cancelled()` is asked after each iteration. Raises InputError for a frame with no spot."""
         warm, self._warm = self._warm, None

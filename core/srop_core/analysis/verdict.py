@@ -123,7 +123,8 @@ def _exposure(case: _Case) -> Iterator[Reason]:
 def _fit(case: _Case) -> Iterator[Reason]:
     symptoms, method = case.symptoms, case.bench.setup.solver.method
     # Frames at several defocus values check each other, so the same misfit hides less.
-    doubtful, bad = (0.02, 0.07) if case.one_plane else (0.035 if method == "zernike" else 0.06, 0.2)
+    doubtful = {"auto": (0.016, 0.06), "zernike": (0.02, 0.035)}.get(method, (0.02, 0.06))[not case.one_plane]
+    bad = 0.07 if case.one_plane else 0.2
     cure = {
         "auto": "Check the aperture, optics and defocus, and look for stray light.",
         "zernike": "If the pupil has defects or fine structure, use auto; otherwise check the aperture and optics.",

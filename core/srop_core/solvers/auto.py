@@ -30,7 +30,7 @@ from srop_core.solvers.likelihood.search import search
 from srop_core.solvers.likelihood.smooth import refine, uncertainty
 
 # With this much unexplained, in a bright frame or in any, the smooth fit has been pulled off course by what it lacks.
-_MARKED, _GROSS = 0.025, 0.06
+_MARKED, _GROSS = 0.018, 0.06
 _SPIKY = 0.75  # fine over whole RMS: single pixels give 0.9, pits a few pixels wide 0.55
 _SPARSE_ITERATIONS = 800
 
@@ -49,12 +49,13 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
     smooth, (before, unseen) = estimator.fit, _leftover(estimator)
     estimator.sigma_rad, evidence["uncertainty_rad"] = uncertainty(smooth, layout.free())
 
-    gross = before > np.clip(4 * unseen, _MARKED, _GROSS) and layout.frames <= FEW_FRAMES
-    attempts = _fresh_attempts(estimator, found) if gross else [Attempt(smooth.x)]
+    marked = before > np.clip(4 * unseen, _MARKED, _GROSS)
+    gross = marked and layout.frames <= FEW_FRAMES
+    attempts = _fresh_attempts(estimator, found) if gross else [[Attempt(smooth.x)]]
     attempt = yield from find_defects(estimator, attempts, gross, (0.25, 0.65))
     evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
 
-    if gross or _stands_out(estimator, limit_rad) or (before > _MARKED and _leftover(estimator)[0] < before / 3):
+    if marked or _stands_out(estimator, limit_rad):
         yield from sharpen_defects(estimator, attempt, (0.65, 0.95))
         evidence["detection_limit_rad"] = detection_limit_rad(estimator.fit)
         fine_rad, whole_rad = _fine_structure_rad(estimator)
@@ -72,15 +73,19 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
         estimator.fit = smooth  # nothing stands out, and the freedom of the local maps would only add noise
 
 
-def _fresh_attempts(estimator: Estimator, found: Array) -> list[Attempt]:
+def _fresh_attempts(estimator: Estimator, found: Array) -> list[list[Attempt]]:
     """Starts that owe little to the smooth fit, whose learnt priors are forgotten too."""
     estimator.sigma[:] = estimator.first_sigma
-    low_orders = slice(1, 15 - FIRST_NOLL + 1)
+    layout, low_orders = estimator.layout, slice(1, 15 - FIRST_NOLL + 1)
     plain, flat = found.copy(), estimator.first_guess()
-    plain[low_orders.stop : estimator.layout.shared] = 0
-    first, second = (flat, plain) if np.linalg.norm(plain[low_orders]) < 0.6 else (plain, flat)
-    # What is left after phase defects from two starts may be a pupil that is clipped or unevenly lit.
-    return [Attempt(first), Attempt(second), Attempt(first, dust_edges=0.4, dust_area=0.15)]
+    plain[low_orders.stop : layout.shared] = 0
+    plain[layout.scale] = flat[layout.scale] = found[layout.scale]
+    # Large defects mislead the search, so a flat start comes first, unless the aberration is large or the core hidden.
+    misled = np.linalg.norm(plain[low_orders]) < 0.6 and estimator.hidden_share() < 0.5
+    first, second = (flat, plain) if misled else (plain, flat)
+    rough = Attempt(plain, phase=(0.2, 0.02), opacity=(3, 3))  # structure all over the pupil, not a few defects
+    shaded = Attempt(first, opacity=(0.24, 0.06))  # a pupil that is clipped or unevenly lit
+    return [[Attempt(first)], [rough, shaded], [Attempt(second)]]
 
 
 def _fine_structure_rad(estimator: Estimator) -> tuple[float, float]:
@@ -125,9 +130,10 @@ def _random_pixels(problem: Problem) -> Generator[Snapshot, None, bool]:
     budget = setup.changed(solver={"max_iterations": min(limit or _SPARSE_ITERATIONS, _SPARSE_ITERATIONS)})
     for last in sparse.solve(replace(problem, bench=Bench(budget, problem.bench.calibration))):
         yield last._replace(stage="trying random pixels", progress=0.0, converged=False)
-    model = last.solution().model_adu - measurement.background_adu[:, None, None]
+    solution = last.solution()
+    model = solution.model_adu - measurement.background_adu[:, None, None]
     left = leftover(measurement.signal_adu, model, measurement.usable, measurement.noise)
-    if not last.converged or left.unexplained > 0.02:
+    if not last.converged or left.unexplained > 0.02 or solution.unknowns > 0.8 * problem.bench.inside().sum():
         return False
     yield last
     return True

@@ -108,6 +108,11 @@ class Estimator:
             fit.set_noise(view.noise(self.measurement, fit.noise.model_error))
             fit.evaluate()
 
+    def hidden_share(self) -> float:
+        """The share of the model's light that falls on saturated pixels."""
+        spot, bounds = self.fit.image.spot_adu, self.fit.model.view.at_least
+        return 0.0 if bounds is None else float(spot[bounds].sum() / max(spot.sum(), 1e-30))
+
     def local_rad(self) -> Array | None:
         local = self.fit.local_rad
         if local is None:

@@ -19,17 +19,16 @@ from srop_core.solvers.likelihood.model import grid_for
 from srop_core.solvers.likelihood.penalty import Penalty
 from srop_core.solvers.likelihood.smooth import KNEE
 
-_EDGES, _AREA = 0.6, 0.4  # the penalties, in units of the noise on one pixel's gradient
 FEW_FRAMES = 8  # a longer stack gets fewer steps, on the coarse grid alone
 _BRIGHTEST = -0.2  # opacity: a speck can block light, but not make it
 
 
 class Attempt(NamedTuple):
-    """A start, and what opacity pays relative to phase. At equal prices it would take a share of every pit."""
+    """A start, and what each map pays for edges and for area, in units of the noise on one pixel's gradient."""
 
     x: Array
-    dust_edges: float = 1.5
-    dust_area: float = 2.5
+    phase: tuple[float, float] = (0.6, 0.4)
+    opacity: tuple[float, float] = (0.9, 1.0)  # at equal prices it would take a share of every pit
 
 
 class _Round(NamedTuple):
@@ -47,24 +46,37 @@ _SINGLE = [_Round(40, 0.03, 1, on_map=True), *[_Round(40, 0.02, 0.3, on_map=True
 
 
 def find_defects(
-    estimator: Estimator, attempts: list[Attempt], cautious: bool, span: tuple[float, float]
+    estimator: Estimator, turns: list[list[Attempt]], cautious: bool, span: tuple[float, float]
 ) -> Generator[Stage, None, Attempt]:
-    """Fits the local maps on a coarse grid in each attempt, until one explains the frames. Returns the best."""
-    curvature = estimator.fit.curvature
-    fits: list[Fit] = []
+    """Fits the local maps on a coarse grid, a turn of rival attempts at a time, until the frames are explained.
+
+    Ends on the simplest fit that explains them, or else the closest, and returns its attempt.
+    """
+    curvature, total = estimator.fit.curvature, sum(map(len, turns))
     grid = grid_for(2.3 * estimator.wide_half_px, estimator.sampling)
     rounds = _OPENING + _COARSE if cautious else _COARSE[1:]
-    for attempt in attempts:
-        fit = _widen(estimator, attempt.x, grid)
-        fit.curvature = curvature if estimator.layout.frames > FEW_FRAMES else None
-        for done in _rounds(estimator, rounds, attempt):
-            yield "finding defects", span[0] + (span[1] - span[0]) * (len(fits) + done) / len(attempts)
-        fits.append(fit)
-        if fit.tempering < EXPLAINED:
-            break
-    best = int(np.argmin([fit.misfit() for fit in fits]))
-    estimator.fit = fits[best]
-    return attempts[best]
+    tried: list[tuple[Fit, Attempt]] = []
+    for turn in turns:
+        for attempt in turn:
+            fit = _widen(estimator, attempt.x, grid)
+            fit.curvature = curvature if estimator.layout.frames > FEW_FRAMES else None
+            for done in _rounds(estimator, rounds, attempt):
+                yield "finding defects", span[0] + (span[1] - span[0]) * (len(tried) + done) / total
+            tried.append((fit, attempt))
+        if sound := [pair for pair in tried if pair[0].tempering < EXPLAINED]:
+            estimator.fit, attempt = min(sound, key=lambda pair: _intricacy(pair[0]))
+            return attempt
+    estimator.fit, attempt = min(tried, key=lambda pair: pair[0].misfit())
+    return attempt
+
+
+def _intricacy(fit: Fit) -> float:
+    """How much structure the local maps hold. A scrambled phase can mimic a shadow, but needs more."""
+    assert fit.local_rad is not None and fit.opacity is not None
+    measure = Penalty(edges=1, area=0.2, corner=0.02, large=0.5)
+    # The scattered field counts, as in the fit.
+    brightness = np.exp(fit.model.log_amplitude(fit.x) - np.log(fit.model.view.signal_adu.clip(0).sum() + 1) / 2)
+    return measure(brightness * fit.local_rad)[0] + measure(brightness * fit.opacity)[0]
 
 
 def sharpen_defects(estimator: Estimator, attempt: Attempt, span: tuple[float, float]) -> Iterator[Stage]:
@@ -140,8 +152,10 @@ def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Ite
             free = layout.free(15, [layout.light, layout.blur, layout.slant, layout.shading])
         stiffness = _stiffness(fit)
         weight = math.sqrt(stiffness)
-        penalty = Penalty(_EDGES * weight, _AREA * weight * 64 / fit.model.grid.diameter_px, plan.corner, plan.large)
-        dust = replace(penalty, edges=attempt.dust_edges * penalty.edges, area=attempt.dust_area * penalty.area)
+        penalty, dust = (
+            Penalty(edges * weight, area * weight * 64 / fit.model.grid.diameter_px, plan.corner, plan.large)
+            for edges, area in (attempt.phase, attempt.opacity)
+        )
         if plan.on_map:
             penalty = replace(penalty, edges=0, area=1.3 * weight)
         for _ in _descend(
