@@ -35,10 +35,13 @@ class Workers:
 
     def outcomes(self, timeout_s: float) -> list[Outcome]:
         found = []
-        ready: list[Any] = wait(list(self.busy), timeout_s)
-        for pipe in ready:
+        # On Windows, the pipe of a worker that dies while it starts is never closed, so watch the process too.
+        ready = wait(list(self.busy), timeout_s)
+        for pipe in [pipe for pipe in self.busy if pipe in ready or not self._processes[pipe].is_alive()]:
             task = self.busy.pop(pipe)
             try:
+                if not pipe.poll():
+                    raise EOFError
                 found.append(pipe.recv())
             except (EOFError, OSError):
                 self._end(pipe)
