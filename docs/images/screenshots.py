@@ -53,6 +53,17 @@ def main(folder: Path) -> None:
     guide.show()
     guide.resize(660, 420)
     save(guide, folder / "window-guide.png")
+    guide.close()
+
+    window.page_bar.setCurrentIndex(1)
+    live = window.live.content()
+    live.bench.misalign(0)
+    live.start()
+    for turned in range(20, -1, -1):  # the last turns of an alignment
+        live.page.knobs.sliders["tilt_x"].setValue(15 + turned)
+        live.page.knobs.sliders["tilt_y"].setValue(-8 - 2 * turned)
+        QTest.qWait(200)
+    save(live, folder / "live-alignment.png")
     window.close()
 
 

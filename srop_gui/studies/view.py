@@ -4,6 +4,7 @@ import time
 from dataclasses import asdict
 
 from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtGui import QKeySequence, QShortcut
 from PyQt6.QtWidgets import (
     QComboBox,
     QFileDialog,
@@ -58,9 +59,10 @@ class StudiesView(QWidget):
             name: NumberBox.for_spec(specs(Options)[name], value, optional=value is None)
             for name, value in asdict(Options()).items()
         }
-        self.run_button = self._button("Run", "Run the study on all cores, or cancel it and keep what is done")
+        self.run_button = self._button("Run", "Run the study on all cores, or cancel it and keep what is done (F5)")
         theme.set_role(self.run_button, "primary")
         self.run_button.clicked.connect(self._run_or_cancel)
+        QShortcut(QKeySequence("F5"), self).activated.connect(self.run_button.click)
         self.table_button = self._button("Save table…", "Save the rows behind the plots as CSV")
         self.table_button.clicked.connect(lambda: self._ask_to_save("Table (*.csv)", "csv"))
         self.plots_button = self._button("Save plots…", "Save the plots as PNG")

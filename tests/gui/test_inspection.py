@@ -176,3 +176,12 @@ def test_starting_the_live_view_takes_the_keys_from_the_settings(user):
     user.press("F5")
     assert live.running and not box.hasFocus() and user.session.setup.optics.wavelength_nm == 550
     live.stop()
+
+
+def test_f5_runs_and_cancels_a_study(user):
+    user.press("Ctrl+3")
+    button = user.window.studies.content().run_button
+    user.press("F5")
+    assert button.text() == "Cancel"
+    user.press("F5")
+    assert button.text() == "Run"

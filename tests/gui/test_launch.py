@@ -56,7 +56,8 @@ def test_the_screenshots_can_be_made_anew(tmp_path):
     images = installation.docs_folder() / "images"
     done = python(str(images / "screenshots.py"), str(tmp_path))
     assert done.returncode == 0, done.stderr
-    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in images.glob("window-*")}
+    screenshots = {path.name for path in images.glob("*.png") if not path.name.startswith("evidence")}
+    assert {path.name for path in tmp_path.iterdir()} == screenshots
 
 
 def test_commands_import_no_qt_and_the_window_nothing_heavy():
