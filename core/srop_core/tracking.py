@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from srop_core.analysis.reference import own_verdict
 from srop_core.arrays import Array
 from srop_core.result import Result
 from srop_core.retrieval import Retrieval
@@ -24,6 +25,6 @@ class Tracker:
             if cancelled and cancelled():
                 break
         result = retrieval.result()
-        if result.verdict != "bad":
+        if own_verdict(result) != "bad":
             self._warm = retrieval.solution().warm
         return result

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
+from scipy.ndimage import gaussian_filter
 
 from srop_core.io.setup_file import load_setup
 from srop_core.retrieval import Retrieval
@@ -61,6 +62,19 @@ def test_two_frames_of_an_annulus_with_a_tall_microlens():
     result = lab.solve(phase, transmission=RHO > 0.3, pupil={"obscuration": 0.3})
     assert not result.wrapped
     assert map_error_rad(result, phase) < 0.04
+
+
+def test_a_surface_that_is_rough_all_over():
+    rough = gaussian_filter(np.random.default_rng(0).normal(size=X.shape), 5)
+    phase = SMOOTH + 0.25 * rough / rough.std()
+    assert map_error_rad(Lab().solve(phase), phase) < 0.07
+
+
+def test_a_core_that_is_wholly_overexposed():
+    phase = SMOOTH + random_pits(np.random.default_rng(0))
+    result = Lab(electrons=2e7, clip_adu=4095).solve(phase)
+    assert map_error_rad(result, phase) < 0.03
+    assert result.verdict == "good"
 
 
 def test_the_papers_random_pixels():

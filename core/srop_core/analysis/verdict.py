@@ -12,11 +12,11 @@ from srop_core.frames.measurement import Measurement
 from srop_core.optics.geometry import LEAST_DEFOCUS_RAD, defocus_advice, defocus_rad
 from srop_core.optics.pupil import Bench
 from srop_core.result import Reason, Verdict
-from srop_core.solvers.contract import Solution
+from srop_core.solvers.contract import HIDDEN, Solution
 
 _UNCERTAIN_RAD = 0.05  # RMS of the smooth wavefront
 _UNSEEN_RAD = 0.7  # a dozen unseen pits of this height make 0.1 rad RMS
-_UNSEEN_MISFIT = 0.045
+_UNSEEN_MISFIT, _BAD_MISFIT = 0.045, 0.07  # what a dozen pits leave of a smooth fit, and more
 _RANK = {"bad": 0, "doubtful": 1, "good": 2}
 
 
@@ -51,7 +51,8 @@ def judge(bench: Bench, measurement: Measurement, solution: Solution, converged:
     if symptoms.lacks_spot():
         text = "No spot stands out of the noise. Unblock the beam, or expose for much longer."
         return Judgement("bad", (Reason("no_spot", "bad", text),), symptoms.chi_squared)
-    reasons = [reason for test in (_framing, _exposure, _fit, _pupil, _blur, _diversity) for reason in test(case)]
+    tests = _framing, _light, _clipping, _fit, _pupil, _blur, _diversity
+    reasons = [reason for test in tests for reason in test(case)]
     if levels := [reason.level for reason in reasons if reason.code in ("misfit", "aperture", "illumination", "rough")]:
         reasons[:0] = _camera_or_ghost(case, min(levels, key=_RANK.__getitem__))
     if not converged:
@@ -78,8 +79,10 @@ def _framing(case: _Case) -> Iterator[Reason]:
         yield from _graded("spot_cut", case.symptoms.edge_brightness(), 0.08, math.inf, text)
 
 
-def _exposure(case: _Case) -> Iterator[Reason]:
+def _light(case: _Case) -> Iterator[Reason]:
     evidence, symptoms = case.solution.evidence, case.symptoms
+    if symptoms.unexplained > _BAD_MISFIT and case.one_plane:
+        return  # the uncertainty of a wrong model says nothing of the light
     # Without a covariance: each unknown is seen by its share of the light, against shot and dark noise together.
     dark_e2 = (case.measurement.dark_noise_adu * case.measurement.gain_e_per_adu) ** 2 * case.measurement.usable.size
     light_e = max(symptoms.light_e, 1e-30)
@@ -90,7 +93,7 @@ def _exposure(case: _Case) -> Iterator[Reason]:
     limit_nm = limit * case.bench.geometry.nm_per_rad
     if uncertainty / by_misfit > _UNCERTAIN_RAD:
         text = (
-            f"Too little light: {light_e:.2g} electrons leave the map uncertain by {uncertainty:.2g} rad RMS. "
+            f"Too little light: noise leaves the map uncertain by {uncertainty:.2g} rad RMS. "
             "Expose for longer or average frames."
         )
         yield from _graded("too_dim", uncertainty, _UNCERTAIN_RAD, 0.1, text)
@@ -106,10 +109,14 @@ def _exposure(case: _Case) -> Iterator[Reason]:
         unseen = f", and small defects lower than {limit_nm:.0f} nm would not show" * (limit > _UNSEEN_RAD)
         text = f"The map is uncertain by {uncertainty:.2g} rad RMS{unseen}. Shield stray light, or {second}."
         yield Reason("uncertain", "doubtful", text)
+
+
+def _clipping(case: _Case) -> Iterator[Reason]:
+    evidence, symptoms = case.solution.evidence, case.symptoms
     if count := int(case.measurement.saturated.sum()):
         share = symptoms.saturated_share
         text = f"{count} saturated pixels, with {100 * share:.0f} % of the light, were left out."
-        most = 0.95 if "detection_limit_rad" in evidence and symptoms.unexplained < 0.02 else 0.4
+        most = 0.93 if evidence.get("wings_agree") else HIDDEN
         if share > most:
             yield Reason("saturated", "doubtful", f"{text} Shorten the exposure.")
         else:
@@ -124,7 +131,7 @@ def _fit(case: _Case) -> Iterator[Reason]:
     symptoms, method = case.symptoms, case.bench.setup.solver.method
     # Frames at several defocus values check each other, so the same misfit hides less.
     doubtful = {"auto": (0.016, 0.06), "zernike": (0.02, 0.035)}.get(method, (0.02, 0.06))[not case.one_plane]
-    bad = 0.07 if case.one_plane else 0.2
+    bad = _BAD_MISFIT if case.one_plane else 0.2
     cure = {
         "auto": "Check the aperture, optics and defocus, and look for stray light.",
         "zernike": "If the pupil has defects or fine structure, use auto; otherwise check the aperture and optics.",

@@ -20,7 +20,7 @@ def find_spots(frames: Array, bench: Bench, most: int = 8) -> list[tuple[float, 
     """Rows and columns of the spots, brightest first, to about half a spot's radius. Cheap on large frames."""
     frames = frames.reshape(-1, *frames.shape[-2:])
     radius, sampling = expected_radius_px(bench), bench.geometry.sampling
-    stride = max(1, min(int(1.5 * sampling), min(frames.shape[1:]) // 128))
+    stride = max(1, min(int(2 * sampling), min(frames.shape[1:]) // 128))
     cell = max(1, min(round(radius / 2 / stride), min(frames.shape[1:]) // stride // 6))
     light: Array = sum(_cells(frame[::stride, ::stride], cell) for frame in frames)  # type: ignore[assignment]
     light = light - np.median(light[:: 1 + len(light) // 40, :: 1 + len(light) // 40])

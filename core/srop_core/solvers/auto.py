@@ -13,7 +13,7 @@ from srop_core.frames.residuals import Leftover, leftover
 from srop_core.optics.grid import regridded
 from srop_core.optics.pupil import Bench
 from srop_core.solvers import sparse
-from srop_core.solvers.contract import Problem, Snapshot
+from srop_core.solvers.contract import HIDDEN, Problem, Snapshot
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import EXPLAINED
@@ -22,6 +22,7 @@ from srop_core.solvers.likelihood.local import (
     Attempt,
     detection_limit_rad,
     find_defects,
+    find_under_clipped_core,
     sharpen_defects,
     try_single_pixels,
 )
@@ -31,6 +32,7 @@ from srop_core.solvers.likelihood.smooth import refine, uncertainty
 
 # With this much unexplained, in a bright frame or in any, the smooth fit has been pulled off course by what it lacks.
 _MARKED, _GROSS = 0.018, 0.06
+_LOW_ORDERS = slice(5 - FIRST_NOLL, 16 - FIRST_NOLL)
 _SPIKY = 0.75  # fine over whole RMS: single pixels give 0.9, pits a few pixels wide 0.55
 _SPARSE_ITERATIONS = 800
 
@@ -51,8 +53,14 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
 
     marked = before > np.clip(4 * unseen, _MARKED, _GROSS)
     gross = marked and layout.frames <= FEW_FRAMES
-    attempts = _fresh_attempts(estimator, found) if gross else [[Attempt(smooth.x)]]
-    attempt = yield from find_defects(estimator, attempts, gross, (0.25, 0.65))
+    attempt, turns = None, [[Attempt(smooth.x)]]
+    if gross:
+        plain = _plain(estimator, found)
+        turns = _rival_attempts(estimator, plain)
+        if estimator.hidden_share() > HIDDEN:
+            attempt = yield from find_under_clipped_core(estimator, plain, 0.25)
+            evidence["wings_agree"] = attempt is not None
+    attempt = attempt or (yield from find_defects(estimator, turns, gross, (0.25, 0.65)))
     evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
 
     if marked or _stands_out(estimator, limit_rad):
@@ -73,16 +81,19 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
         estimator.fit = smooth  # nothing stands out, and the freedom of the local maps would only add noise
 
 
-def _fresh_attempts(estimator: Estimator, found: Array) -> list[list[Attempt]]:
-    """Starts that owe little to the smooth fit, whose learnt priors are forgotten too."""
+def _plain(estimator: Estimator, found: Array) -> Array:
+    """The search's low orders and scale. It owes nothing to the smooth fit, whose learnt priors are forgotten too."""
+    layout, plain = estimator.layout, found.copy()
     estimator.sigma[:] = estimator.first_sigma
-    layout, low_orders = estimator.layout, slice(1, 15 - FIRST_NOLL + 1)
-    plain, flat = found.copy(), estimator.first_guess()
-    plain[low_orders.stop : layout.shared] = 0
-    plain[layout.scale] = flat[layout.scale] = found[layout.scale]
-    # Large defects mislead the search, so a flat start comes first, unless the aberration is large or the core hidden.
-    misled = np.linalg.norm(plain[low_orders]) < 0.6 and estimator.hidden_share() < 0.5
-    first, second = (flat, plain) if misled else (plain, flat)
+    plain[_LOW_ORDERS.stop : layout.shared] = 0
+    plain[layout.scale] = found[layout.scale]
+    return plain
+
+
+def _rival_attempts(estimator: Estimator, plain: Array) -> list[list[Attempt]]:
+    # Large defects mislead the search, so a flat start comes first unless the aberration is large.
+    flat = estimator.first_guess()
+    first, second = (flat, plain) if np.linalg.norm(plain[_LOW_ORDERS]) < 0.6 else (plain, flat)
     rough = Attempt(plain, phase=(0.2, 0.02), opacity=(3, 3))  # structure all over the pupil, not a few defects
     shaded = Attempt(first, opacity=(0.24, 0.06))  # a pupil that is clipped or unevenly lit
     return [[Attempt(first)], [rough, shaded], [Attempt(second)]]

@@ -9,6 +9,8 @@ from srop_core.frames.measurement import Measurement
 from srop_core.optics.pupil import Bench
 from srop_core.result import Fitted
 
+HIDDEN = 0.4  # with more of the light than this on saturated pixels, the core is lost and only the wings speak
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

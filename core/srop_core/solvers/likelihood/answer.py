@@ -53,7 +53,7 @@ def _whole_model_adu(estimator: Estimator) -> Array:
     """The model of every pixel of the crop, though the fit may have used fewer."""
     fit, measurement = estimator.fit, estimator.measurement
     view = View.of(measurement, estimator.used, max(measurement.counts_adu.shape[1:]))
-    width_px = 2.1 * max(abs(offsets).max() for offsets in view.offsets_px)
+    width_px = min(2.1 * max(abs(offsets).max() for offsets in view.offsets_px), 4 * estimator.core_half_px)
     grid = fit.model.grid if fit.local_rad is not None else grid_for(width_px, estimator.sampling)
     image = estimator.model(view, grid).forward(fit.x, fit.local_rad, fit.opacity)
     # The fitted background means nothing beyond the fit's window. There the level is measured.
@@ -85,7 +85,11 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
         text = f"{subject} looks like {found}{unit}"
         if declared is not None:
             stated = _rounded(declared, digits)
-            text += ", as declared" if stated == found else f", not {stated}{unit}"
+            text += (
+                ", about as declared"
+                if stated == found or math.isclose(value, declared, rel_tol=0.01)
+                else f", not {stated}{unit}"
+            )
         return Fitted(key, float(value), declared, text + ".")
 
     if optics.f_number:
@@ -106,14 +110,12 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     tilt_px = x[layout.tilt].reshape(-1, 2).mean(0)[::-1] * [-1, 1] * 2 * estimator.sampling * scale / math.pi
     row, column = measurement.origin_px + measurement.centroids_px.mean(0) + tilt_px
     items.append(Fitted("spot_row_px", float(row), None, f"The spot's centre is at row {row:.1f}."))
-    items.append(Fitted("spot_column_px", float(column), None, f"It is at column {column:.1f}."))
+    items.append(Fitted("spot_column_px", float(column), None, f"The spot's centre is at column {column:.1f}."))
 
     edge = setup.pupil.edge_intensity if setup.pupil.illumination == "gaussian" else 1.0
     measured = setup.pupil.illumination == "measured"
-    subject = "Rim over centre intensity" + ", relative to the pupil image," * measured
-    items.append(
-        against("edge_intensity", subject, edge * evidence["rim_intensity"], None if measured else edge, digits=2)
-    )
+    rim, whose = edge * evidence["rim_intensity"], "the pupil image's" if measured else "the centre's"
+    items.append(Fitted("edge_intensity", rim, None if measured else edge, f"The rim has {rim:.0%} of {whose} light."))
     blur_px = math.sqrt(max(x[layout.blur.start], 0)) * estimator.sampling
     items.append(against("blur_px", "Blur or source size (Gaussian σ)", round(blur_px, 2), None, " px", 2))
 
@@ -123,7 +125,7 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     return (
         *items,
         against("background_adu", "The background", background, camera.background_adu, " ADU", 4),
-        against("background_slope_adu_per_px", "Its slope", round(slope, 3), None, " ADU a pixel", 2),
+        against("background_slope_adu_per_px", "The background's slope", round(slope, 3), None, " ADU a pixel", 2),
         against("flux_e", "The light in a frame", float(np.exp(x[layout.flux]).mean()) * gain, None, " e⁻", 2),
         against("gain_e_per_adu", "The gain", gain, camera.gain_e_per_adu, " e⁻/ADU", 2),
         against("dark_noise_e", "The noise of an unlit pixel", measurement.dark_noise_adu * gain, None, " e⁻", 2),

@@ -16,6 +16,7 @@ from srop_core.solvers.likelihood.estimator import Estimator, Stage
 from srop_core.solvers.likelihood.fit import EXPLAINED, Fit
 from srop_core.solvers.likelihood.minimise import descend
 from srop_core.solvers.likelihood.model import grid_for
+from srop_core.solvers.likelihood.parameters import FIRST_NOLL
 from srop_core.solvers.likelihood.penalty import Penalty
 from srop_core.solvers.likelihood.smooth import KNEE
 
@@ -68,6 +69,27 @@ def find_defects(
             return attempt
     estimator.fit, attempt = min(tried, key=lambda pair: pair[0].misfit())
     return attempt
+
+
+def find_under_clipped_core(estimator: Estimator, x: Array, progress: float) -> Generator[Stage, None, Attempt | None]:
+    """Like `find_defects`, when only the spot's wings were recorded. Returns None if it finds no sure answer.
+
+    The wings say little of focus and spherical aberration, and with all unknowns free a wrong pair can be made to fit.
+    So a start counts only if it explains the frames while the bench is still held.
+    """
+    grid = grid_for(2.3 * estimator.wide_half_px, estimator.sampling)
+    for focus_rad in None, 0.25, -0.25:
+        start = x.copy()
+        if focus_rad:
+            start[[4 - FIRST_NOLL, 11 - FIRST_NOLL]] = focus_rad, 0
+        fit = _widen(estimator, start, grid)
+        for _ in _rounds(estimator, _OPENING, Attempt(start, phase=(0.35, 0.2), opacity=(3, 3))):
+            yield "finding defects", progress
+        if fit.tempering < EXPLAINED:
+            for _ in _rounds(estimator, _COARSE[1:], Attempt(start)):
+                yield "finding defects", progress
+            return Attempt(start)
+    return None
 
 
 def _intricacy(fit: Fit) -> float:

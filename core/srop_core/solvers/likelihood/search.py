@@ -21,6 +21,7 @@ _MOST_FRAMES = 3
 _MOST_STARTS = 40
 _VIBRATION = 0.5  # (λ·F)²: one start expects vibration, which a sharp start would mimic with aberration
 _TRUSTED_COST = 3e4  # a search model lacks the finer terms, so brighter frames are tempered down to this
+_BRIGHT_COST = 3e5  # with this much light, no wrong valley fits down to the noise
 _SCATTER = np.array([1.5, 1.5, 1.5, 0.8, 0.8, 1, 1, 0.6, 0.6, 0.6, 0.8, 0.8])  # Noll 4-15: steeper terms get less
 
 
@@ -49,18 +50,26 @@ def _few_frames(estimator: Estimator) -> Estimator:
     return Estimator(Problem(Bench(for_frames(bench.setup, picked, len(order)), bench.calibration), part), reach=1.2)
 
 
-def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Array]:
-    """Goes on until one start explains the frames, or the best answer keeps coming back."""
-    guess, size = estimator.first_guess(), estimator.spot_px / estimator.sampling
+def _ladder(estimator: Estimator, x: Array) -> list[Fit]:
+    """Views from the softest to the sharp one."""
+    size = estimator.spot_px / estimator.sampling
     half_px = min(estimator.core_half_px, 1.25 * estimator.spot_px + 3 * estimator.sampling)
-    softenings = [blur for blur in (size / 6, size / 14) if blur > 0.7] + [0]
     coarse = grid_for(2.4 * half_px, estimator.sampling)
-    ladder = [estimator.look(guess, half_px, coarse if blur else None, blur) for blur in softenings]
+    ladder = [estimator.look(x, half_px, coarse, blur) for blur in (size / 6, size / 14) if blur > 0.7]
+    ladder.append(estimator.look(x, half_px))
     for fit in ladder:
         fit.set_noise(replace(fit.noise, model_error=0.1))
         fit.tempering = max(1.0, _cost_of_darkness(fit) / _TRUSTED_COST)
+    return ladder
+
+
+def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Array]:
+    """Goes on until one start explains the frames, or the best answer keeps coming back."""
+    guess, size = estimator.first_guess(), estimator.spot_px / estimator.sampling
+    ladder = _ladder(estimator, guess)
+    fit = ladder[-1]
     noise_cost, darkness = 0.5 * float(fit.weight.sum()), _cost_of_darkness(fit)
-    effort = math.sqrt(estimator.layout.frames) * max(1, (coarse.size / 80) ** 2)
+    effort = math.sqrt(estimator.layout.frames) * max(1, (ladder[0].model.grid.size / 80) ** 2)
     rng = np.random.default_rng(0)
     found: list[tuple[float, Array]] = []
     best, best_cost, excess = guess, math.inf, 1.0
@@ -83,7 +92,7 @@ def _try_starts(estimator: Estimator, span: float) -> Generator[Stage, None, Arr
         unexplained = max(best_cost - noise_cost, 0)
         level = [x for cost, x in found if cost < best_cost + 0.03 * unexplained + 10 * excess]
         sharp = best[estimator.layout.blur.start] < BLURRED
-        if (excess < 1.1 and sharp and darkness > 10 * _TRUSTED_COST) or len(level) >= 3 + 25 * math.sqrt(
+        if (excess < 1.1 and sharp and darkness > _BRIGHT_COST) or len(level) >= 3 + 25 * math.sqrt(
             unexplained / darkness
         ):
             break
