@@ -81,7 +81,7 @@ def _framing(case: _Case) -> Iterator[Reason]:
 
 def _light(case: _Case) -> Iterator[Reason]:
     evidence, symptoms = case.solution.evidence, case.symptoms
-    if symptoms.unexplained > _BAD_MISFIT and case.one_plane:
+    if case.one_plane and symptoms.unexplained > max(_BAD_MISFIT, 2 * symptoms.unseen):
         return  # the uncertainty of a wrong model says nothing of the light
     # Without a covariance: each unknown is seen by its share of the light, against shot and dark noise together.
     dark_e2 = (case.measurement.dark_noise_adu * case.measurement.gain_e_per_adu) ** 2 * case.measurement.usable.size
@@ -137,7 +137,8 @@ def _fit(case: _Case) -> Iterator[Reason]:
         "zernike": "If the pupil has defects or fine structure, use auto; otherwise check the aperture and optics.",
     }.get(method, f"{method} needs an exact setup: use auto, which calibrates itself.")
     text = f"The model misses the frame by {100 * symptoms.unexplained:.1f} % beyond its noise. {cure}"
-    yield from _graded("misfit", symptoms.unexplained, doubtful, bad, text)
+    if not (case.calibrated and max(symptoms.unexplained, _UNSEEN_MISFIT) < symptoms.unseen):  # too dim to tell
+        yield from _graded("misfit", symptoms.unexplained, doubtful, bad, text)
     if (rival_rad := case.solution.evidence.get("rival_rad", 0)) > 0.25:
         text = f"A map that differs by {rival_rad:.2g} rad RMS fits as well. Add a frame from the other side of focus."
         yield Reason("ambiguous", "doubtful", text)

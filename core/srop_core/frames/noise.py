@@ -1,5 +1,6 @@
 """The camera's noise: its model, and its gain and dark noise from the frames themselves."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,5 +74,9 @@ def photon_transfer(values_adu: Array, signal_adu: Array, usable: Mask, dark_noi
 def estimated_gain(values_adu: Array, signal_adu: Array, usable: Mask, dark_noise_adu: float) -> float:
     """Electrons per count, within what a camera can do: a peak of up to 1e7 e⁻, dark noise of 0.3 to 300 e⁻."""
     _, slopes = photon_transfer(values_adu, signal_adu, usable, dark_noise_adu)
-    slope = float(np.median(slopes)) if slopes.size >= 30 else dark_noise_adu / 3
+    slope = usual = dark_noise_adu / 3
+    if slopes.size >= 30:
+        low, slope, high = np.percentile(slopes, [25, 50, 75]).tolist()
+        # In a dim frame the shot noise is lost in the dark noise, which is no proof that there is none.
+        slope = max(slope, min(usual, 4 * (high - low) / math.sqrt(slopes.size)))
     return 1 / max(min(slope, 3 * dark_noise_adu), float(signal_adu.max()) * 1e-7, dark_noise_adu / 300)

@@ -53,6 +53,7 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
 
     marked = before > np.clip(4 * unseen, _MARKED, _GROSS)
     gross = marked and layout.frames <= FEW_FRAMES
+    evidence["wings_agree"] = smooth.tempering < EXPLAINED
     attempt, turns = None, [[Attempt(smooth.x)]]
     if gross:
         plain = _plain(estimator, found)

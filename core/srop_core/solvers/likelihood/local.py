@@ -172,6 +172,7 @@ def _rounds(estimator: Estimator, rounds: list[_Round], attempt: Attempt) -> Ite
         free = layout.free(wide=True)
         if plan.cautious:
             free = layout.free(15, [layout.light, layout.blur, layout.slant, layout.shading])
+            free[layout.slopes] = True
         stiffness = _stiffness(fit)
         weight = math.sqrt(stiffness)
         penalty, dust = (

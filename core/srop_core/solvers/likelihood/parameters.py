@@ -30,6 +30,7 @@ class Layout:
         self.blur = self._take(2)  # variance in (λ·F)²: the mean of both axes, and half of rows less columns
         self.slant = self._take(1)  # the blur's covariance of rows with columns
         self.shading = self._take(BACKGROUND_SHAPES)  # ADU
+        self.slopes = slice(self.shading.start, self.shading.start + 2)
         self.patches = self._take(PATCHES**2)  # ADU: an uneven background, which only a wide view needs
         self.shared = self.size
         self.tilt = self._take(2 * frames)  # Noll 2 and 3 of each frame
