@@ -9,7 +9,7 @@ from scipy.special import j1
 from srop_core.errors import InputError
 from srop_core.settings import Calibration, Setup
 from srop_core.settings.scene import SAMPLES
-from srop_core.simulation.frames import fine_grid, record, simulate
+from srop_core.simulation.frames import simulate
 
 CLEAN = {"noise": False, "bit_depth": 0, "offset_adu": 0, "gain_e_per_adu": 1, "photons": 1}
 
@@ -68,7 +68,8 @@ def test_positive_tilts_move_the_spot_right_and_up():
 def test_a_spot_off_the_declared_axis_is_a_tilt_in_the_truth():
     setup = clean(oversampling=1, defocus_rad=[3]).changed(camera={"axis_px": (37, 42)})
     frames, truth = simulate(setup.changed(simulation={"off_centre_px": (2, -3)}))
-    np.testing.assert_allclose(record(setup, truth).frames[0, 5:70, 5:70], frames[0, 5:70, 5:70], atol=1e-8)
+    tilted = simulate(setup.changed(simulation={"sample": "map"}), Calibration(sample_rad=truth))
+    np.testing.assert_allclose(tilted.frames[0, 5:70, 5:70], frames[0, 5:70, 5:70], atol=1e-8)
 
 
 def test_a_large_frame_has_one_spot_and_an_axis_of_a_large_camera_enlarges_the_frame():
@@ -84,15 +85,12 @@ def test_a_band_is_the_mean_of_its_wavelengths():
     assert abs(broad - mean).max() < 0.1 * abs(simulate(clean(defocus_rad=[4])).frames - mean).max()
 
 
-def test_aperture_illumination_and_dust_follow_the_closed_form_on_the_axis():
+def test_aperture_and_illumination_follow_the_closed_form_on_the_axis():
     setup = clean(20, frame_px=(17, 17))
     peak = simulate(setup).frames.max()
     assert simulate(setup.changed(pupil={"obscuration": 0.5})).frames.max() / peak == pytest.approx(0.75, rel=0.01)
     gaussian = setup.changed(pupil={"illumination": "gaussian", "edge_intensity": np.exp(-2)})
     assert simulate(gaussian).frames.max() / peak == pytest.approx(2 * np.tanh(0.5), rel=0.01)
-    grid = fine_grid(setup)
-    dusty = record(setup, 0 * grid.rho, transmission=grid.rho > 0.5)
-    assert dusty.frames.max() / peak == pytest.approx(0.75**2, rel=0.01)
 
 
 def test_noise_has_the_variance_of_photons_read_noise_and_rounding():
@@ -154,8 +152,6 @@ def test_refusals_name_the_key(setup, key):
         simulate(setup)
 
 
-def test_no_simulation_table_means_the_default_scene_and_a_wrong_grid_is_refused():
+def test_no_simulation_table_means_the_default_scene():
     setup = replace(clean(defocus_rad=[4]), simulation=None)
     assert simulate(setup).frames.shape == (1, 80, 80)
-    with pytest.raises(InputError, match="multiple of 32"):
-        record(setup, np.zeros((50, 50)))

@@ -73,15 +73,14 @@ class Imager:
         self._amplitude = (amplitude / np.linalg.norm(amplitude)).astype(self._real)
         self._diversity_rad = bench.diversity_rad(grid).astype(self._real)
 
-    def light(self, phase_rad: Array, transmission: Array | None = None) -> Array:
+    def light(self, phase_rad: Array) -> Array:
         """The share of the unobstructed beam on each pixel of `lit`: (frames, rows, columns)."""
-        amplitude = self._amplitude if transmission is None else self._amplitude * transmission.astype(self._real)
         height, width = (lit.stop - lit.start for lit in self.lit)
         light = np.zeros((len(self._diversity_rad), height, width), self._real)
         for image, known_rad in zip(light, self._diversity_rad, strict=True):
             total_rad = known_rad + phase_rad.astype(self._real)
             for colour, (rows, columns) in zip(self._colours, self._matrices, strict=True):
-                field = amplitude * (np.cos(total_rad / colour) + 1j * np.sin(total_rad / colour))
+                field = self._amplitude * (np.cos(total_rad / colour) + 1j * np.sin(total_rad / colour))
                 for part in np.split(rows @ field, self._points):
                     far = part @ columns.T
                     image += (far.real**2 + far.imag**2).reshape(height, self._points, width).sum(1)
