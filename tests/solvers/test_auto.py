@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 from srop_core.io.setup_file import load_setup
 from srop_core.retrieval import Retrieval
 from srop_core.settings import Setup, for_frames
+from srop_core.tracking import Tracker
 from tests.lab import RHO, Lab, X, codes, disc, map_error_rad, random_pits, term_errors_rad, terms_rad
 
 SMOOTH = terms_rad({5: 0.2, 8: -0.15, 11: 0.1})
@@ -75,6 +76,28 @@ def test_a_core_that_is_wholly_overexposed():
     result = Lab(electrons=2e7, clip_adu=4095).solve(phase)
     assert map_error_rad(result, phase) < 0.03
     assert result.verdict == "good"
+
+
+def test_defects_are_followed_from_frame_to_frame_until_the_part_is_changed():
+    rng, lab, tracker, iterations = np.random.default_rng(0), Lab(), Tracker(Lab().setup()), []
+    part, other = random_pits(rng), random_pits(rng)
+    for seed, phase in enumerate([SMOOTH + part, 1.2 * SMOOTH + part, other - 2 * SMOOTH]):
+        result = tracker.update(lab.frames(phase, seed=seed))
+        assert map_error_rad(result, phase) < 0.03
+        assert (result.verdict, len(result.defects)) == ("good", 10)
+        iterations.append(result.iterations)
+    assert iterations[1] < iterations[0] / 2
+
+
+@pytest.mark.parametrize("declared_rad", [(5,), (-6, -3, 3, 6)])
+def test_a_solve_can_be_stopped_in_any_stage(declared_rad):
+    lab, stages = Lab(declared_rad=declared_rad, shape=(100, 100)), set()
+    retrieval = Retrieval(lab.frames(SMOOTH + random_pits(np.random.default_rng(0))), lab.setup())
+    for snapshot in retrieval:
+        if snapshot.stage not in stages:
+            stages.add(snapshot.stage)
+            assert ("no_convergence" in codes(retrieval.result())) == (snapshot.stage != "done")
+    assert len(stages) >= 5
 
 
 def test_the_papers_random_pixels():

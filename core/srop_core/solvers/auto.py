@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_erosion, gaussian_filter
@@ -16,13 +16,14 @@ from srop_core.solvers import sparse
 from srop_core.solvers.contract import HIDDEN, Problem, Snapshot
 from srop_core.solvers.likelihood.answer import answer
 from srop_core.solvers.likelihood.estimator import Estimator, Stage
-from srop_core.solvers.likelihood.fit import EXPLAINED
+from srop_core.solvers.likelihood.fit import EXPLAINED, Fit
 from srop_core.solvers.likelihood.local import (
     FEW_FRAMES,
     Attempt,
     detection_limit_rad,
     find_defects,
     find_under_clipped_core,
+    follow_defects,
     sharpen_defects,
     try_single_pixels,
 )
@@ -37,15 +38,42 @@ _SPIKY = 0.75  # fine over whole RMS: single pixels give 0.9, pits a few pixels 
 _SPARSE_ITERATIONS = 800
 
 
+class _Lock(NamedTuple):
+    """What a frame with defects hands to the next. A clean one is solved from cold about as quickly."""
+
+    fit: Fit
+    attempt: Attempt
+    flux_offset: Array  # the fitted flux less its first guess, which follows the exposure
+
+
 def solve(problem: Problem) -> Iterator[Snapshot]:
     if _speckled(problem.measurement, problem.bench.geometry.sampling) and (yield from _random_pixels(problem)):
         return
     estimator = Estimator(problem, reach=1.7 if len(problem.measurement.counts_adu) <= FEW_FRAMES else 1.3)
-    yield from estimator.snapshots(_stages(estimator), partial(answer, estimator))
+    flux, guess = estimator.layout.flux, estimator.first_guess()
+    lock: _Lock | None = None
+
+    def stages() -> Iterator[Stage]:
+        nonlocal lock
+        attempt = None
+        if isinstance(last := problem.warm, _Lock) and last.fit.x.size == guess.size:
+            x = last.fit.x.copy()
+            x[flux] = guess[flux] + last.flux_offset
+            estimator.layout.slanted = bool(x[estimator.layout.slant][0])
+            if (yield from follow_defects(estimator, last.fit, last.attempt._replace(x=x))):
+                attempt = last.attempt
+                yield from _finish(estimator, attempt)
+        attempt = attempt or (yield from _start_cold(estimator))
+        if attempt and "unresolved_rad" not in estimator.evidence and estimator.hidden_share() < HIDDEN:
+            lock = _Lock(estimator.fit, attempt, (estimator.fit.x - guess)[flux])
+
+    yield from estimator.snapshots(stages(), lambda: replace(answer(estimator), warm=lock))
 
 
-def _stages(estimator: Estimator) -> Iterator[Stage]:
+def _start_cold(estimator: Estimator) -> Generator[Stage, None, Attempt | None]:
+    """Returns the attempt that found the defects, or None if there are none."""
     layout, evidence = estimator.layout, estimator.evidence
+    estimator.used = estimator.measurement.usable  # a lost lock may have taken sound pixels for hot
     found = yield from search(estimator, 0.15)
     yield from refine(estimator, found, 0.2)
     smooth, (before, unseen) = estimator.fit, _leftover(estimator)
@@ -63,23 +91,29 @@ def _stages(estimator: Estimator) -> Iterator[Stage]:
             evidence["wings_agree"] = attempt is not None
     attempt = attempt or (yield from find_defects(estimator, turns, gross, (0.25, 0.65)))
     evidence["detection_limit_rad"] = limit_rad = detection_limit_rad(estimator.fit)
+    if not marked and not _stands_out(estimator, limit_rad):
+        estimator.fit = smooth  # the freedom of the local maps would only add noise
+        return None
 
-    if marked or _stands_out(estimator, limit_rad):
-        yield from sharpen_defects(estimator, attempt, (0.65, 0.95))
-        evidence["detection_limit_rad"] = detection_limit_rad(estimator.fit)
-        fine_rad, whole_rad = _fine_structure_rad(estimator)
-        spiky = fine_rad > max(_SPIKY * whole_rad, 0.05)
-        if spiky and not (yield from try_single_pixels(estimator, attempt, 0.95)):
-            evidence["unresolved_rad"] = fine_rad
-        fit = estimator.fit
-        fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
-        # Defects that are too faint to be placed still move the terms, about as much again as the noise does.
-        sigma_rad, map_rad = uncertainty(fit, layout.free(wide=True))
-        estimator.sigma_rad, evidence["uncertainty_rad"] = 2**0.5 * sigma_rad, 2**0.5 * map_rad
-        if fit.tempering < EXPLAINED < smooth.tempering:
-            evidence.pop("rival_rad", None)  # the rivals were of a model without defects
-    else:
-        estimator.fit = smooth  # nothing stands out, and the freedom of the local maps would only add noise
+    yield from sharpen_defects(estimator, attempt, (0.65, 0.95))
+    yield from _finish(estimator, attempt)
+    if estimator.fit.tempering < EXPLAINED < smooth.tempering:
+        evidence.pop("rival_rad", None)  # the rivals were of a model without defects
+    return attempt
+
+
+def _finish(estimator: Estimator, attempt: Attempt) -> Iterator[Stage]:
+    """Tries defects that are too fine as single pixels, and says how well the fit is known."""
+    evidence = estimator.evidence
+    evidence["detection_limit_rad"] = detection_limit_rad(estimator.fit)
+    fine_rad, whole_rad = _fine_structure_rad(estimator)
+    spiky = fine_rad > max(_SPIKY * whole_rad, 0.05)
+    if spiky and not (yield from try_single_pixels(estimator, attempt, 0.95)):
+        evidence["unresolved_rad"] = fine_rad
+    estimator.fit.settled = True  # the rounds are a fixed schedule; the verdict judges where they ended
+    # Defects that are too faint to be placed still move the terms, about as much again as the noise does.
+    sigma_rad, map_rad = uncertainty(estimator.fit, estimator.layout.free(wide=True))
+    estimator.sigma_rad, evidence["uncertainty_rad"] = 2**0.5 * sigma_rad, 2**0.5 * map_rad
 
 
 def _plain(estimator: Estimator, found: Array) -> Array:

@@ -17,7 +17,7 @@ _LONGEST_STEP_RAD = 0.7
 _MOST_MODEL_ERROR = 0.02
 _SHARPEST = 0.002  # (λ·F)²
 _TAIL_FREEDOM = 8
-_BRIGHTENING = 0.015
+_BRIGHTENING = 0.015  # the prior's width on the unlikely side of a Gaussian beam
 
 
 class Curvature(NamedTuple):

@@ -119,6 +119,20 @@ def sharpen_defects(estimator: Estimator, attempt: Attempt, span: tuple[float, f
         yield "measuring defects", span[0] + (span[1] - span[0]) * done
 
 
+def follow_defects(estimator: Estimator, last: Fit, attempt: Attempt) -> Generator[Stage, None, bool]:
+    """Goes on from the maps of the frame before. Returns whether they fit this frame as well."""
+    fit = _widen(estimator, attempt.x, last.model.grid)
+    fit.local_rad, fit.opacity, fit.curvature = last.local_rad, last.opacity, last.curvature
+    fit.evaluate()
+    fit.weigh_errors(wide=True)
+    # The smooth part moves first: under a large misfit the penalty would wipe the defects out.
+    for _ in fit.run(estimator.layout.free(wide=True), rounds=1, steps=10, tolerance=2):
+        yield "tracking", 0.2
+    for done in _rounds(estimator, _FINE[:2], attempt):
+        yield "tracking", 0.3 + 0.7 * done
+    return fit.tempering < max(EXPLAINED, 1.2 * last.tempering)
+
+
 def try_single_pixels(estimator: Estimator, attempt: Attempt, progress: float) -> Generator[Stage, None, bool]:
     """Defects at the limit of resolution may be single pixels of the map, as on an SLM or in the paper.
 
