@@ -26,6 +26,7 @@ READ_S = 0.1
 REOPEN_S = 0.5, 3.0  # the first wait and the longest: opening a camera is not cheap
 RATE_S = 2.0
 SILENCE_S = 3.0
+RELEASE_S = 5.0
 DARK_FRAMES = 8
 MOST_AVERAGED = 1000
 NO_SPOT = "The frame shows no spot: unblock the beam, or expose for longer. Tracking resumes by itself."
@@ -79,6 +80,7 @@ class LiveLoop:
         self._last: Frame | None = None
         self._resources = ExitStack()
         share_one_heap()
+        self._released_s = monotonic()
         self._conditions: Conditions | None = None
         self._average, self._dark = Average(), Average()
         self._solved_s: deque[float] = deque()
@@ -124,6 +126,9 @@ class LiveLoop:
     def step(self) -> Reading | None:
         """Wait briefly for a frame, and solve it. No fault of the source, the frame or the solver is raised."""
         self._serve()
+        if monotonic() - self._released_s > RELEASE_S:  # one large solve leaves holes that the heap would keep
+            release_freed()
+            self._released_s = monotonic()
         if self._wanted is not self._given:
             try:
                 self._take_setup()
