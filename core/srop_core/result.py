@@ -11,6 +11,10 @@ from srop_core.version import __version__
 Verdict = Literal["good", "doubtful", "bad"]
 
 
+def worst(*levels: Verdict) -> Verdict:
+    return "bad" if "bad" in levels else "doubtful" if "doubtful" in levels else "good"
+
+
 @dataclass(frozen=True)
 class Reason:
     """A finding with its cause and cure. `level` is the best verdict that it allows: `good` marks a mere note."""

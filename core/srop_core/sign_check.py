@@ -8,7 +8,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.optics.geometry import Geometry, defocus_rad
+from srop_core.optics.geometry import defocus_rad, rad_per_unit
 from srop_core.retrieval import Retrieval
 from srop_core.settings import Calibration, Setup
 
@@ -26,7 +26,7 @@ class SignCheck:
 
 def suggested_step(setup: Setup) -> float:
     """A step in the setup's own unit of defocus that shows clearly and does not cross the focus."""
-    step = min(_STEP_RAD, max(abs(defocus_rad(setup)[0]) / 3, 0.4)) / abs(_rad_per_unit(setup))
+    step = min(_STEP_RAD, max(abs(defocus_rad(setup)[0]) / 3, 0.4)) / abs(rad_per_unit(setup))
     return float(f"{step:.1g}" if f"{step:e}"[0] > "2" else f"{step:.2g}")
 
 
@@ -37,10 +37,10 @@ def check_sign(
 
     The first frame is at the setup's first defocus. On the wrong side of focus the step comes out reversed.
     """
-    expected_rad = step * _rad_per_unit(setup)
+    expected_rad = step * rad_per_unit(setup)
     if not 0.2 <= abs(expected_rad) <= 20:
         raise InputError(f"A step of {step:g} is too small or too large to judge: use about {suggested_step(setup):g}.")
-    key, values = "defocus_um" if setup.diversity.defocus_um else "defocus_rad", setup.diversity.defocus
+    key, values = setup.diversity.defocus_key, setup.diversity.defocus
     probe = setup.changed(
         diversity={key: values[:1]}, solver={"method": "zernike", "sparsity": None, "max_iterations": None}
     )
@@ -64,7 +64,3 @@ def check_sign(
     unit = "µm" if setup.diversity.defocus_um else "rad"
     text = f"The camera is on the other side of focus: the defocus is {-values[0]:g} {unit}, not {values[0]:g} {unit}."
     return SignCheck("reversed", text, corrected)
-
-
-def _rad_per_unit(setup: Setup) -> float:
-    return Geometry.of(setup).rad_per_um if setup.diversity.defocus_um else 1.0

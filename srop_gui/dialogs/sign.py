@@ -137,7 +137,7 @@ class SignDialog(QDialog):
         if outcome and len(diversity.defocus) == 1:
             diversity = outcome.setup.diversity
         elif outcome and outcome.outcome == "reversed":
-            key = "defocus_um" if diversity.defocus_um else "defocus_rad"
+            key = diversity.defocus_key
             diversity = session.setup.changed(diversity={key: [-value for value in diversity.defocus]}).diversity
         session.set_setup(replace(session.setup, diversity=replace(diversity, sign_verified=True)))
         if session.source:

@@ -8,7 +8,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.optics.geometry import Geometry, defocus_rad
 from srop_core.optics.grid import Grid, resampled
-from srop_core.result import Reason, Result, Verdict
+from srop_core.result import Reason, Result, Verdict, worst
 from srop_core.settings import Provenance, Setup
 
 REASON_CODE = "reference"
@@ -31,10 +31,6 @@ def own_verdict(result: Result) -> Verdict:
     """The verdict that the result had before a reference was subtracted."""
     levels = [reason.level for reason in result.reasons if reason.code != REASON_CODE]
     return result.verdict if len(levels) == len(result.reasons) else worst(*levels)
-
-
-def worst(*levels: Verdict) -> Verdict:
-    return "bad" if "bad" in levels else "doubtful" if "doubtful" in levels else "good"
 
 
 def matched(reference_rad: Array, provenance: Provenance, result: Result) -> tuple[Array, list[Reason]]:

@@ -14,6 +14,7 @@ class Symptoms:
     def __init__(self, measurement: Measurement, model_adu: Array, used: Mask, unknowns: int, sampling: float) -> None:
         self._measurement, self._used, self._sampling = measurement, used, sampling
         self._signal = measurement.signal_adu
+        self._light = self._signal * (used | measurement.saturated)  # without hot and missing pixels
         self._model = model_adu - measurement.background_adu[:, None, None]
         lit = used & (self._model > 3 * measurement.dark_noise_adu)
         lit = lit if lit.any() else used
@@ -32,15 +33,13 @@ class Symptoms:
         """Whether nothing stands out of the noise, even in sums over cells as wide as a small spot."""
         cell = max(2, min(round(3 * self._sampling), min(self._signal.shape[1:]) // 4))
         frames, rows, columns = self._signal.shape
-        cut = (self._signal * (self._used | self._measurement.saturated))[
-            :, : rows // cell * cell, : columns // cell * cell
-        ]
+        cut = self._light[:, : rows // cell * cell, : columns // cell * cell]
         sums = cut.reshape(frames, rows // cell, cell, -1).sum(2).reshape(frames, -1, cell).sum(2)
         return bool((sums.max(1) - np.median(sums, 1)).max() < 6 * cell * self._measurement.dark_noise_adu)
 
     def edge_brightness(self) -> float:
         """The brightest stretch of the crop's edge over the spot's mean brightness, beyond what noise would give."""
-        signal = self._signal * (self._used | self._measurement.saturated)
+        signal = self._light
         run = max(3, min(round(3 * self._sampling), min(signal.shape[1:]) // 4))
         worst, centroids = 0.0, self._measurement.centroids_px
         room_px = np.minimum(centroids, signal.shape[1:] - centroids).min(1)
@@ -61,7 +60,7 @@ class Symptoms:
         from scipy import fft
         from scipy.ndimage import median_filter
 
-        frame = (self._signal * (self._used | self._measurement.saturated))[0]
+        frame = self._light[0]
         shape = [fft.next_fast_len(int(1.5 * length)) for length in frame.shape]
         power = abs(fft.fft2(frame, shape)) ** 2
         cepstrum = fft.fftshift(fft.ifft2(np.log(power + 10 * np.median(power) + 1e-30)).real)

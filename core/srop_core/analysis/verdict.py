@@ -11,7 +11,7 @@ from srop_core.analysis.symptoms import Symptoms
 from srop_core.frames.measurement import Measurement
 from srop_core.optics.geometry import LEAST_DEFOCUS_RAD, defocus_advice, defocus_rad
 from srop_core.optics.pupil import Bench
-from srop_core.result import Reason, Verdict
+from srop_core.result import Reason, Verdict, worst
 from srop_core.solvers.contract import HIDDEN, Solution
 
 _UNCERTAIN_RAD = 0.05  # RMS of the smooth wavefront
@@ -54,12 +54,12 @@ def judge(bench: Bench, measurement: Measurement, solution: Solution, converged:
     tests = _framing, _light, _clipping, _fit, _pupil, _blur, _diversity
     reasons = [reason for test in tests for reason in test(case)]
     if levels := [reason.level for reason in reasons if reason.code in ("misfit", "aperture", "illumination", "rough")]:
-        reasons[:0] = _camera_or_ghost(case, min(levels, key=_RANK.__getitem__))
+        reasons[:0] = _camera_or_ghost(case, worst(*levels))
     if not converged:
         text = "The solver had not settled when it stopped. Let it finish, or raise the iteration limit."
         reasons.append(Reason("no_convergence", "doubtful", text))
     reasons.sort(key=lambda reason: _RANK[reason.level])
-    return Judgement(reasons[0].level if reasons else "good", tuple(reasons), symptoms.chi_squared)
+    return Judgement(worst(*(reason.level for reason in reasons)), tuple(reasons), symptoms.chi_squared)
 
 
 def _graded(code: str, value: float, doubtful: float, bad: float, text: str) -> Iterator[Reason]:

@@ -68,9 +68,14 @@ class Geometry:
         return 4 * abs(defocus_rad) * steepening * self.sampling / math.pi
 
 
+def rad_per_unit(setup: Setup) -> float:
+    """The `defocus_rad` of one unit of the setup's own defocus."""
+    return Geometry.of(setup).rad_per_um if setup.diversity.defocus_um else 1.0
+
+
 def defocus_rad(setup: Setup) -> tuple[float, ...]:
     """Each frame's defocus in the paper's unit."""
-    scale = Geometry.of(setup).rad_per_um if setup.diversity.defocus_um else 1.0
+    scale = rad_per_unit(setup)
     return tuple(scale * value for value in setup.diversity.defocus)
 
 

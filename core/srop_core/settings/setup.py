@@ -100,7 +100,7 @@ class Calibration:
 
 def for_frames(setup: Setup, picked: Sequence[int], total: int) -> Setup:
     """The setup for some of `total` frames: the matching defocus values are picked with them."""
-    key = "defocus_um" if setup.diversity.defocus_um else "defocus_rad"
+    key = setup.diversity.defocus_key
     values = setup.diversity.defocus
     if len(values) == total:
         return setup.changed(diversity={key: [values[index] for index in picked]})

@@ -118,6 +118,11 @@ class Diversity(Table):
             raise InputError(f"{key} is empty: give one value for each frame.")
 
     @property
+    def defocus_key(self) -> str:
+        """The key under which the defocus was given."""
+        return "defocus_um" if self.defocus_um else "defocus_rad"
+
+    @property
     def defocus(self) -> tuple[float, ...]:
         """The defocus of each frame, in whichever unit was given."""
         return self.defocus_um or self.defocus_rad or (0.0,)

@@ -87,7 +87,7 @@ class Source(ABC):
     def suited(self, setup: Setup, calibration: Calibration) -> tuple[Setup, Calibration]:
         """The setup that describes one frame of this source."""
         if (count := len(setup.diversity.defocus)) > 1:
-            key = "defocus_um" if setup.diversity.defocus_um else "defocus_rad"
+            key = setup.diversity.defocus_key
             raise InputError(
                 f"{key} has {count} values, but live frames come singly: give the one where the camera is."
             )

@@ -67,7 +67,7 @@ def _in_own_unit(setup: Setup, defocus_rad: float) -> float:
 
 
 def _key(setup: Setup) -> str:
-    return "defocus_um" if setup.diversity.defocus_um else "defocus_rad"
+    return setup.diversity.defocus_key
 
 
 def _scaled(setup: Setup, defocus_rad: float) -> list[float]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.optics import zernike
-from srop_core.optics.geometry import defocus_rad
+from srop_core.optics.geometry import defocus_rad, rad_per_unit
 from srop_core.optics.grid import regridded
 from srop_core.result import Fitted
 from srop_core.solvers.contract import Solution
@@ -101,7 +101,7 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
 
     declared = round(float(np.mean(setup.diversity.defocus)), 9) + 0.0
     key, unit = ("defocus_um", " µm") if setup.diversity.defocus_um else ("defocus_rad", " rad")
-    per_unit = bench.geometry.rad_per_um if setup.diversity.defocus_um else 1.0
+    per_unit = rad_per_unit(setup)
     subject = "The defocus" if layout.frames == 1 else "The mean defocus"
     items.append(against(key, subject, declared + evidence["focus_rad"] / per_unit, declared, unit))
     if len(set(defocus_rad(setup))) > 1:
@@ -120,7 +120,7 @@ def _fitted(estimator: Estimator, evidence: dict[str, float]) -> tuple[Fitted, .
     items.append(against("blur_px", "Blur or source size (Gaussian σ)", round(blur_px, 2), None, " px", 2))
 
     background = float(np.mean(measurement.background_adu + x[layout.level]))
-    slope = float(np.hypot(*x[layout.shading][:2])) / (4 * estimator.spot_px)
+    slope = float(np.hypot(*x[layout.slopes])) / (4 * estimator.spot_px)
     gain = measurement.gain_e_per_adu
     return (
         *items,
