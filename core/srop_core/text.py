@@ -57,6 +57,19 @@ def ascii_line(text: str) -> str:
     return "".join(c for c in letters if not unicodedata.combining(c)).encode("ascii", "replace").decode()
 
 
+def with_error(value: float, error: float | None, unit: str = "", digits: int | None = None, sign: str = "") -> str:
+    """A value ± its error, to `digits` decimals or else to the error's second digit (JCGM 100, 7.2.6).
+
+    An error is never rounded down to nothing. `sign` is that of a format, such as "+".
+    """
+    if digits is None:
+        if not (error and math.isfinite(error)):
+            return f"{value:{sign}z.4g} {unit}".rstrip()
+        digits = min(max(1 - math.floor(math.log10(error)), 0), 9)
+    stated = "" if error is None else f" ± {max(error, 10**-digits):.{digits}f}"
+    return f"{value:{sign}z.{digits}f}{stated} {unit}".rstrip()
+
+
 def strict_json(value: object, indent: int | None = None) -> str:
     """JSON in ASCII that every parser takes: NaN and infinity become null."""
     with suppress(TypeError, ValueError):  # most values need no mending, which takes longer than writing them
