@@ -256,10 +256,14 @@ class Result:
         return overall(check.outcome for check in self.checks)
 
     @property
+    def faults(self) -> list[Reason]:
+        """The reasons that are no mere notes, the gravest first."""
+        return [reason for reason in self.reasons if reason.level != "good"]
+
+    @property
     def quantified(self) -> bool:
         """Whether the stated error holds the harm of every fault that was found."""
-        faults = [reason for reason in self.reasons if reason.level != "good"]
-        return all(reason.quantified for reason in faults) and (self.verdict == "good" or bool(faults))
+        return all(fault.quantified for fault in self.faults) and (self.verdict == "good" or bool(self.faults))
 
     @property
     def focus_zero_rad(self) -> float:

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from itertools import islice
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -17,7 +17,7 @@ from srop_core.errors import InputError
 
 Given = TypeVar("Given")
 Done = TypeVar("Done")
-POLL_S = 0.1
+_POLL_S = 0.1
 _THREAD_LIMITS = "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 
 
@@ -26,63 +26,54 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def cause_of(error: Exception) -> str:
+    """The sentence for a task that raised this."""
+    return str(error) if isinstance(error, InputError) else f"Unexpected {type(error).__name__}: {error}"
+
+
 class Pool(Generic[Given, Done]):
-    """Up to `most` processes, each started when there is a task for it. With 0, `map` works in this process.
+    """Up to `most` processes, each started when there is a task for it. With 0, `map` works in this process."""
 
-    `failed` answers, from a sentence on the cause, for a task that raised an error or whose process crashed.
-    """
-
-    def __init__(self, work: Callable[[Given], Done], failed: Callable[[Given, str], Done], most: int) -> None:
-        self._work, self._failed = partial(_attempt, work, failed), failed
-        self._most = min(most, 60)  # Windows waits on at most 63 handles
+    def __init__(self, work: Callable[[Given], Done], most: int) -> None:
+        self._work, self._most = work, min(most, 60)  # Windows waits on at most 63 handles
         self._processes: dict[Connection, BaseProcess] = {}
-        self.busy: dict[Connection, Given] = {}
+        self._idle: list[Connection] = []
 
-    def map(self, tasks: Iterable[Given], cancelled: Callable[[], bool]) -> Iterator[Done]:
-        """The outcomes as they come, until all are in or `cancelled()` says so."""
+    def map(self, tasks: Iterable[Given], cancelled: Callable[[], bool]) -> Iterator[tuple[Given, Done | InputError]]:
+        """Each task with its outcome, or with why it has none, until all are in or `cancelled()` says so."""
         waiting = iter(tasks)
+        busy: dict[Connection, Given] = {}
         while not cancelled():
-            while self.have_room and (task := next(waiting, None)) is not None:
-                self.give(task)
-            if self.busy:
-                yield from self.outcomes(POLL_S)
+            busy |= {self._given(task): task for task in islice(waiting, self._most - len(busy))}
+            if busy:
+                ready = wait(list(busy), _POLL_S)
+                # On Windows, the pipe of a worker that dies while it starts is never closed, so watch the process too.
+                for pipe in [pipe for pipe in busy if pipe in ready or not self._processes[pipe].is_alive()]:
+                    yield busy.pop(pipe), self._answer(pipe)
             elif (task := next(waiting, None)) is not None:
-                yield self._work(task)
+                yield task, _attempt(self._work, task)
             else:
                 return
 
-    @property
-    def have_room(self) -> bool:
-        return len(self.busy) < self._most
-
-    def give(self, task: Given) -> None:
-        idle = next((pipe for pipe in self._processes if pipe not in self.busy), None)
-        pipe = idle or self._started()
-        self.busy[pipe] = task
-        with suppress(OSError):  # a worker that has died is found by `outcomes`
-            if idle is None:
-                pipe.send(self._work)
-            pipe.send(task)
-
-    def outcomes(self, timeout_s: float) -> list[Done]:
-        found = []
-        # On Windows, the pipe of a worker that dies while it starts is never closed, so watch the process too.
-        ready = wait(list(self.busy), timeout_s)
-        for pipe in [pipe for pipe in self.busy if pipe in ready or not self._processes[pipe].is_alive()]:
-            task = self.busy.pop(pipe)
-            try:
-                if not pipe.poll():
-                    raise EOFError
-                found.append(pipe.recv())
-            except (EOFError, OSError):
-                self._end(pipe)
-                found.append(self._failed(task, "The process that solved it died, perhaps for lack of memory."))
-        return found
-
     def close(self) -> None:
-        self.busy.clear()
         for pipe in list(self._processes):
             self._end(pipe)
+
+    def _given(self, task: Given) -> Connection:
+        pipe, messages = (self._idle.pop(), [task]) if self._idle else (self._started(), [self._work, task])
+        with suppress(OSError):  # a worker that has died is found by `_answer`
+            for message in messages:
+                pipe.send(message)
+        return pipe
+
+    def _answer(self, pipe: Connection) -> Done | InputError:
+        with suppress(EOFError, OSError):
+            if pipe.poll():
+                answer = pipe.recv()
+                self._idle.append(pipe)
+                return answer
+        self._end(pipe)
+        return InputError("The process that solved it died, perhaps for lack of memory.")
 
     def _started(self) -> Connection:
         context = multiprocessing.get_context("spawn")  # forking a process that has threads or Qt is unsafe
@@ -125,13 +116,11 @@ def starting_processes() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def _attempt(work: Callable[[Given], Done], failed: Callable[[Given, str], Done], task: Given) -> Done:
+def _attempt(work: Callable[[Given], Done], task: Given) -> Done | InputError:
     try:
         return work(task)
-    except InputError as error:
-        return failed(task, str(error))
     except Exception as error:  # one frame that trips the solver must not cost the thousand others
-        return failed(task, f"Unexpected {type(error).__name__}: {error}")
+        return InputError(cause_of(error))
 
 
 def _serve(pipe: Connection) -> None:
@@ -145,7 +134,7 @@ def _serve(pipe: Connection) -> None:
     with suppress(EOFError, OSError):
         work = pipe.recv()
         while True:
-            pipe.send(work(pipe.recv()))
+            pipe.send(_attempt(work, pipe.recv()))
 
 
 def _follow_parent() -> None:

@@ -13,7 +13,7 @@ import tifffile
 from srop_core import InputError, export, retrieve, save_setup
 from srop_core.cli.main import main
 from srop_core.measure.batch.job import Job, first_tasks
-from srop_core.measure.batch.journal import Journal, OtherResults
+from srop_core.measure.batch.journal import OtherResults, held
 from srop_core.measure.batch.run import run_batch
 from tests.results import SETUP, frame
 
@@ -89,12 +89,13 @@ def test_a_stopped_run_resumes_and_redoes_only_what_changed(frames, job):
 def test_a_worker_that_dies_costs_one_file(frames, job):
     before = set(multiprocessing.active_children())
 
-    def kill_the_first(progress, outcome):
-        if not progress.done:
-            for process in set(multiprocessing.active_children()) - before:
-                process.kill()
+    killed = []
 
-    run_batch([frames], job, kill_the_first, workers=1)
+    def kill_the_first():
+        if not killed:
+            killed.extend(process.kill() for process in set(multiprocessing.active_children()) - before)
+
+    run_batch([frames], job, cancelled=kill_the_first, workers=1)
     assert [row["verdict"] == "skipped" for row in summary(job.folder)] == [True, False, False]
 
 
@@ -135,9 +136,7 @@ def test_nothing_is_lost_or_run_twice(frames, job):
         run_batch([frames], job)
     assert (job.folder / "summary.csv").read_text() == "someone's table"
 
-    journal = Journal(job, restart=True)
-    with pytest.raises(InputError, match="Another batch"):
+    with held(job, restart=True), pytest.raises(InputError, match="Another batch"):
         run_batch([frames], job)
-    journal.close()
     with pytest.raises(InputError, match="where the results go"):
         run_batch([frames.rename(job.folder / "maps")], job)

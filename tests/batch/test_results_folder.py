@@ -10,36 +10,20 @@ import numpy as np
 import pytest
 
 from srop_core import InputError
+from srop_core.io.export import ExportOptions
 from srop_core.io.images import Choice
 from srop_core.measure.batch import run
 from srop_core.measure.batch.job import Job, fingerprint
 from srop_core.measure.batch.journal import JOURNAL
 from srop_core.measure.batch.run import run_batch
-from srop_core.settings import SetupArrays
+from srop_core.settings import Provenance, SetupArrays
+from srop_core.workers import Pool
 from tests.results import SETUP, frame
-
-
-class InProcess:
-    def __init__(self, measure, died, most):
-        self._measure, self.busy = measure, []
-
-    @property
-    def have_room(self):
-        return not self.busy
-
-    def give(self, task):
-        self.busy.append(task)
-
-    def outcomes(self, timeout_s):
-        return [self._measure(self.busy.pop())]
-
-    def close(self):
-        pass
 
 
 @pytest.fixture
 def job(tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "Pool", InProcess)
+    monkeypatch.setattr(run, "Pool", lambda work, most: Pool(work, 0))
     return Job(setup=SETUP, folder=tmp_path / "out")
 
 
@@ -163,6 +147,14 @@ def test_a_new_setting_counts_only_once_it_is_used(job):
     later = make_dataclass("Renamed", [("binning", int, field(default=1))], bases=(Choice,), frozen=True)
     assert fingerprint(job) == fingerprint(replace(job, choice=later()))
     assert fingerprint(job) != fingerprint(replace(job, choice=later(binning=2)))
+
+
+def test_a_fingerprint_owes_nothing_to_the_names_in_the_code(job):
+    """Folders that users hold have this one, so no renaming may change it."""
+    arrays = SetupArrays(dark_adu=np.ones((2, 2), "<f4"), reference_provenance=Provenance(error_rad=0.1))
+    options = ExportOptions(unit="nm", wrapping="wrapped", remove_noll=(4,), ordering="osa", note="x")
+    whole = replace(job, arrays=arrays, options=options, choice=Choice(dataset="a", channel=1, axis=0))
+    assert fingerprint(whole)[:16] == "2bc90eb6d8d6691c"
 
 
 def test_a_name_is_no_formula_in_the_summary(job, tmp_path):

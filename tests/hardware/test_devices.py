@@ -259,9 +259,8 @@ def test_terminating_live_closes_the_camera(tmp_path):
 
 
 def test_a_worker_limits_apples_blas_too():
-    pool = Pool(os.getenv, str, 1)
+    pool = Pool(os.getenv, 1)
     try:
-        pool.give("VECLIB_MAXIMUM_THREADS")
-        assert pool.outcomes(60) == ["1"]
+        assert dict(pool.map(["VECLIB_MAXIMUM_THREADS"], lambda: False)) == {"VECLIB_MAXIMUM_THREADS": "1"}
     finally:
         pool.close()

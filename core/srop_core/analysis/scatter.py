@@ -65,7 +65,7 @@ def _unexplained(frames: Array | None, measurement: Measurement, spot_adu: Array
         return 0.0, 0.0
     # Beyond the model lie the wings of Airy's pattern, and more of them from an aperture with more edge.
     wings = flux_adu * sampling / (math.pi * np.maximum(radius_px, 1)) ** 3
-    expected = np.fmax(_cells(_placed(spot_adu, -corner_px, image.shape), centre_px - corner_px, cell_px), wings)
+    expected = np.fmax(_cells(placed(spot_adu, -corner_px, image.shape), centre_px - corner_px, cell_px), wings)
     spare_adu = (_edge_ratio(bench.optical_part) - 1) * float(wings[far & (expected == wings)].sum())
 
     outer = far & (radius_px >= np.quantile(radius_px[far], 1 - max(0.3, _LEAST_CELLS / far.sum())))
@@ -102,7 +102,7 @@ def _surroundings(frames: Array | None, measurement: Measurement, bench: Bench) 
         if (dark := bench.arrays.dark_adu) is not None and dark.ndim == 2:
             image = image - dark[window]
         image[~(abs(image) < 1e15)] = np.nan
-        own = _placed(image, corner_px, crop.shape)
+        own = placed(image, corner_px, crop.shape)
         both = np.isfinite(own) & measurement.usable.all(0)
         image *= crop[both].std() / max(own[both].std(), 1e-30) if both.any() else 1  # as for 12 bits shifted to 16
     padded = np.pad(image, 1, "reflect")
@@ -110,12 +110,13 @@ def _surroundings(frames: Array | None, measurement: Measurement, bench: Bench) 
     return np.minimum(image, beside + _SIGMAS * math.sqrt(2) * measurement.dark_noise_adu), corner_px
 
 
-def _placed(image: Array, corner_px: Array, shape: tuple[int, ...]) -> Array:
-    """An image at a place in a larger or smaller one, which is NaN elsewhere."""
+def placed(image: Array, corner_px: Array, shape: tuple[int, ...]) -> Array:
+    """An image, or a stack, at a place in a larger or smaller one, which is NaN elsewhere."""
     low = np.maximum(corner_px, 0)
-    high = np.maximum(np.minimum(corner_px + image.shape, shape), low)
+    high = np.maximum(np.minimum(corner_px + image.shape[-2:], shape[-2:]), low)
     whole = np.full(shape, np.nan, np.float32)
-    whole[*map(slice, low, high)] = image[*map(slice, low - corner_px, high - corner_px)]
+    to, source = tuple(map(slice, low, high)), tuple(map(slice, low - corner_px, high - corner_px))
+    whole[..., to[0], to[1]] = image[..., source[0], source[1]]
     return whole
 
 
@@ -124,7 +125,7 @@ def _cells(image: Array, centre_px: Array, cell_px: int) -> Array:
     reach = np.ceil(np.maximum(centre_px, image.shape - centre_px) / cell_px).astype(int)
     corner_px = np.rint((reach + 0.5) * cell_px - 0.5 - centre_px).astype(int)
     rows, columns = 2 * reach + 1
-    padded = _placed(image, corner_px, (rows * cell_px, columns * cell_px))
+    padded = placed(image, corner_px, (rows * cell_px, columns * cell_px))
     known = np.isfinite(padded)
 
     def summed(values: Array) -> Array:

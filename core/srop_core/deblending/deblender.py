@@ -1,28 +1,19 @@
 """Spots whose light overlaps are fitted in turn, each without the others' last models, until they agree."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
-from itertools import compress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from srop_core.arrays import Array
-from srop_core.deblending.spot_fit import (
-    PsfModel,
-    SharedBench,
-    SpotData,
-    SpotFit,
-    distances_px,
-    fit_spot,
-    warm_start,
-    without_others,
-)
+from srop_core.deblending import spot_fit
+from srop_core.deblending.spot_fit import PsfModel, SharedBench, SpotData, SpotFit, distances_px
 from srop_core.frames.census import Place, locate
 from srop_core.frames.crop import crop_half_px, window_round
 from srop_core.frames.measurement import Measurement
@@ -35,17 +26,14 @@ from srop_core.settings import METHODS
 _WINDOW_RADII = 4.0  # of a spot's radius: twice the window of its fit, for the wings and the background
 _LEAST_WINDOW = 16.0  # λ·F, for a spot near focus, whose aberration sets its size
 _TOUCHING_RADII = 4.5  # further apart, a neighbour's radial profile is as good as its model for a fit
-_MOST_HUMPS = 3  # round one spot
+_MOST_SIDE_PEAKS = 3  # round one spot
 _UNEXPLAINED = 1.5  # times the light that a model gives a place: its own wings are not off by that much
 _MOST_ROUNDS = 5  # each takes off about nine tenths of what is left
-_SETTLED = 0.01  # of a spot's light: a smaller change is within the doubt that its neighbours allow for
-_FAINTEST = 0.02  # of the spot's light: the halo of its own defects has humps up to about half of this
+_SETTLED = 0.01  # of a spot's light: a smaller change is within the error that its neighbours allow for
+_FAINTEST = 0.02  # of the spot's light: the halo of its own defects has peaks up to about half of this
 _BRIGHTEST_ORDER = 0.5  # a ripple of up to 1.1 rad throws a pair of orders that are fainter than this
 _APART_RADII = 2.5  # the speckles of one rough wavefront lie closer together
 _MOST_FITTED, _LEAST_RADII = 2, 2.0  # neighbours; the crop shrinks rather than hold more, down to this many radii
-
-
-SpotFitter = Callable[[Iterable[tuple[int, SpotData]]], Iterable[tuple[int, SpotFit | None]]]
 
 
 class Deblender:
@@ -72,21 +60,32 @@ class Deblender:
         self.absent = {index for index, place in enumerate(places) if place.joined} - self.fits.keys()
         self.shared = SharedBench()
 
-    def near(self, index: int, reach_px: float, norm: float = 2) -> list[int]:
+    def near(self, index: int, reach_px: float, norm: float = 2, absent: bool = False) -> list[int]:
+        """The other spots within this distance; or the other places there that are `absent`."""
         found = self._tree.query_ball_point(self.places[index].at, reach_px, norm, return_sorted=True)
-        return [other for other in found if other != index and other not in self.absent]
-
-    def is_good(self, index: int) -> bool:
-        return index in self.fits and self.fits[index].is_good
+        return [other for other in found if other != index and (other in self.absent) == absent]
 
     def touching(self, index: int) -> list[int]:
+        """The spots whose light matters to its fit."""
         return self.near(index, _TOUCHING_RADII * self.radius_px)
 
+    def side_peaks(self, index: int) -> list[int]:
+        """The places round it that count as its own light. None if they are so many that they must be speckle."""
+        peaks = self.near(index, _TOUCHING_RADII * self.radius_px, absent=True)
+        return peaks if len(peaks) <= _MOST_SIDE_PEAKS else []
+
+    @property
+    def good(self) -> set[int]:
+        """The spots that have a good fit."""
+        return {index for index, fit in self.fits.items() if fit.is_good}
+
     def cut_out(self, index: int, half_px: float | None = None) -> Measurement:
+        """Its part of the frames, with the others' light."""
         window = window_round(self.places[index].at, half_px or self.half_px, self._frames.shape[1:])
         return prepare(self._frames, self.bench, window)
 
     def psf(self, index: int) -> PsfModel:
+        """The best model of its light so far."""
         if (fit := self.fits.get(index)) and fit.is_good:
             self._rough.pop(index, None)
             return fit.psf
@@ -94,59 +93,50 @@ class Deblender:
             self._rough[index] = PsfModel.rough(self.cut_out(index), self.places[index].at, self.bench)
         return self._rough[index]
 
-    def spot_data(self, index: int, half_px: float | None = None, scouting: bool = False) -> SpotData:
+    def spot_data(self, index: int, half_px: float | None = None) -> SpotData:
+        """Its part of the frames, without the others' light."""
         half_px = half_px or self.half_px
         others = [self.psf(other) for other in self.near(index, half_px + _TOUCHING_RADII * self.radius_px, np.inf)]
         measurement = self.cut_out(index, half_px)
         measurement = replace(measurement, gain_e_per_adu=self.shared.gain_e_per_adu or measurement.gain_e_per_adu)
-        measurement = without_others(measurement, self.psf(index), others, self.bench)
-        return SpotData(measurement, self.fits.get(index), self.shared, scouting)
+        measurement = spot_fit.without_others(measurement, self.psf(index), others, self.bench)
+        return SpotData(measurement, self.fits.get(index), self.shared, index)
 
-    def deblend(self, indices: Sequence[int], fitter: SpotFitter) -> Iterator[int]:
-        """Yields the round, from 0, after each fit. Those of one round may be made side by side."""
-        due = list(indices)
-        for number in range(_MOST_ROUNDS):
+    def fitted(self, indices: Iterable[int]) -> Iterator[tuple[int, SpotFit]]:
+        """One after another. A subclass may fit them side by side."""
+        return ((index, spot_fit.fit_spot(self.spot_data(index), self.bench)) for index in indices)
+
+    def deblend(self, indices: Sequence[int]) -> None:
+        """Fits these, and then again each whose neighbours' models have changed."""
+        due = indices
+        for _ in range(_MOST_ROUNDS):
             moved = set()
-            for index, fit in fitter((index, self.spot_data(index)) for index in due):
-                last = self.fits.get(index)
-                if fit:
-                    self.fits[index] = fit
-                if fit and fit.is_good and not (last and last.is_good and _alike(last.psf, fit.psf)):
+            for index, fit in self.fitted(due):
+                last, self.fits[index] = self.fits.get(index), fit
+                if fit.is_good and not (last and last.is_good and _alike(last.psf, fit.psf)):
                     moved.add(index)
-                yield number
-            if not (due := [index for index in indices if moved.intersection(self._spoiling(index))]):
-                return
+            # One that failed needs a whole search, and only overlap excuses it.
+            reach = dict.fromkeys(self.fits.keys() - self.good, _APART_RADII)
+            due = [at for at in indices if moved & {*self.near(at, reach.get(at, _TOUCHING_RADII) * self.radius_px)}]
 
-    def _spoiling(self, index: int) -> list[int]:
-        """Those whose change calls for a new fit. One that failed needs a whole search, and only overlap excuses it."""
-        failed = index in self.fits and not self.fits[index].is_good
-        return self.near(index, _APART_RADII * self.radius_px) if failed else self.touching(index)
-
-    def admit_humps(self, indices: Sequence[int], fitter: SpotFitter) -> Iterator[int]:
-        """Makes spots of the humps that the fits of these leave unexplained, if they then fit as spots."""
-        tried = {index: humps for index in indices if (humps := self._unexplained(index))}
-        before, admitted = dict(self.fits), {hump for humps in tried.values() for hump in humps}
+    def admit_side_peaks(self, indices: Sequence[int]) -> None:
+        """Makes spots of those that the fits of these leave unexplained, if they then fit as spots."""
+        tried = {index: peaks for index in indices if (peaks := self._unexplained(index))}
+        before, admitted = dict(self.fits), set[int]().union(*tried.values())
         self.absent -= admitted
-        yield from self.deblend(sorted({*tried, *admitted}), fitter)
-        self.absent |= {hump for hump in admitted if not self.is_good(hump)}
-        self.fits.update({index: before[index] for index, humps in tried.items() if self.absent >= {*humps}})
-
-    def humps(self, index: int) -> list[int]:
-        """None if they are so many that they must be speckle."""
-        near = self._tree.query_ball_point(self.places[index].at, _TOUCHING_RADII * self.radius_px, return_sorted=True)
-        humps = [other for other in near if other in self.absent]
-        return humps if len(humps) <= _MOST_HUMPS else []
+        self.deblend(sorted({*tried, *admitted}))
+        self.absent |= admitted - self.good
+        self.fits.update({index: before[index] for index, peaks in tried.items() if self.absent >= {*peaks}})
 
     def _unexplained(self, index: int) -> list[int]:
-        if not (humps := self.humps(index)) or not (fit := self.fits.get(index)):
+        if not (peaks := self.side_peaks(index)) or not (fit := self.fits.get(index)):
             return []
         if not fit.is_good:
-            return humps
+            return peaks
         seen = self.spot_data(index).measurement
-        signal, model = seen.signal_adu * seen.usable, fit.psf.on(seen) * seen.usable
-        discs = (distances_px(seen.origin_px, model.shape, self.places[hump].at) < self.radius_px / 2 for hump in humps)
-        excess = (signal[:, disc].sum() > _UNEXPLAINED * model[:, disc].sum() for disc in discs)
-        return list(compress(humps, excess))
+        excess = (seen.signal_adu - _UNEXPLAINED * fit.psf.on(seen)) * seen.usable
+        distance_px = partial(distances_px, seen.origin_px, excess.shape)
+        return [peak for peak in peaks if excess[:, distance_px(self.places[peak].at) < self.radius_px / 2].sum() > 0]
 
 
 def _alike(one: PsfModel, other: PsfModel) -> bool:
@@ -172,27 +162,22 @@ def single_out(frames: Array, bench: Bench, warm: object) -> tuple[Measurement, 
     measurement = prepare(frames, bench)
     followed_alone = warm is not None and not earlier  # a newcomer would spoil the verdict, and so end the following
     places = [] if followed_alone or bench.setup.source.kind != "point" else _places(frames, bench, measurement)
-    if len(places) > 1:
-        deblender = Deblender(frames, bench, places, earlier)
-        half_px = _room_px(deblender)
-        deblender.half_px = min(deblender.half_px, half_px)
-        with suppress(CancelledError):
-            crowded = sum(_is_plain(place, places[0], deblender.radius_px) for place in places) > _MOST_FITTED
-            if (neighbours := _fitted_neighbours(deblender, half_px, crowded)) or (crowded and deblender.is_good(0)):
-                data = deblender.spot_data(0, half_px)
-                notes = data.measurement.notes
-                notes += (("neighbour", _sentence(deblender, neighbours)),) if neighbours else ()
-                fits = tuple(deblender.fits[index] for index in (0, *neighbours) if index in deblender.fits)
-                warm = warm_start(data, bench) if warm is None else warm
-                return replace(data.measurement, notes=notes), warm, BlendedStart(None, fits)
-    return measurement, warm, None
-
-
-def _room_px(deblender: Deblender) -> float:
-    """Half the crop's width, which shrinks rather than hold too many neighbours."""
-    own, *others = deblender.places
+    if len(places) < 2:
+        return measurement, warm, None
+    deblender, (own, *others) = Deblender(frames, bench, places, earlier), places
+    # The crop shrinks rather than hold too many neighbours.
     room_px = _apart_px(own, others[_MOST_FITTED]) - deblender.radius_px if len(others) > _MOST_FITTED else math.inf
-    return min(crop_half_px(deblender.bench), max(room_px - 1, deblender.half_px * _LEAST_RADII / _WINDOW_RADII))
+    half_px = min(crop_half_px(bench), max(room_px - 1, deblender.half_px * _LEAST_RADII / _WINDOW_RADII))
+    deblender.half_px = min(deblender.half_px, half_px)
+    with suppress(CancelledError):
+        crowded = sum(_is_plain(place, own, deblender.radius_px) for place in others) > _MOST_FITTED
+        if (neighbours := _fitted_neighbours(deblender, half_px, crowded)) or (crowded and 0 in deblender.good):
+            data = deblender.spot_data(0, half_px)
+            notes = data.measurement.notes + ((("neighbour", _sentence(deblender, neighbours)),) if neighbours else ())
+            fits = tuple(deblender.fits[index] for index in (0, *neighbours) if index in deblender.fits)
+            warm = spot_fit.warm_start(data, bench) if warm is None else warm
+            return replace(data.measurement, notes=notes), warm, BlendedStart(None, fits)
+    return measurement, warm, None
 
 
 def _fitted_neighbours(deblender: Deblender, half_px: float, crowded: bool) -> list[int]:
@@ -200,22 +185,17 @@ def _fitted_neighbours(deblender: Deblender, half_px: float, crowded: bool) -> l
 
     With none there, the first is fitted only in a `crowded` field, to see that it is a whole spot.
     """
-
-    def fitter(spots: Iterable[tuple[int, SpotData]]) -> Iterator[tuple[int, SpotFit]]:
-        return ((index, fit_spot(data, deblender.bench)) for index, data in spots)
-
     (own, *others), radius_px = deblender.places, deblender.radius_px
     near = {index for index, place in enumerate(others, 1) if _apart_px(own, place) <= half_px + radius_px}
     unsure = {index for index in near if not _is_plain(others[index - 1], own, radius_px)}
     # The methods of the paper meet speckle, whose grains are not worth a fit each.
     smooth = METHODS[deblender.bench.setup.solver.method].fits_bench
     deblender.absent = (deblender.absent if smooth else deblender.absent | unsure) - {0}
-    if near - deblender.absent or (smooth and (crowded or deblender.humps(0))):
-        deque(deblender.deblend([0, *sorted(near - deblender.absent)], fitter), 0)
-        deque(deblender.admit_humps([0] if smooth else [], fitter), 0)
+    if near - deblender.absent or (smooth and (crowded or deblender.side_peaks(0))):
+        deblender.deblend([0, *sorted(near - deblender.absent)])
+        deblender.admit_side_peaks([0] if smooth else [])
     # What is no image of the whole pupil may be the light of a tilted segment, and so part of this wavefront.
-    good = {index for index, fit in deblender.fits.items() if fit.is_good}
-    deblender.absent |= unsure - good if 0 in good else unsure
+    deblender.absent |= unsure - deblender.good if 0 in deblender.good else unsure
     return sorted(near - deblender.absent)
 
 

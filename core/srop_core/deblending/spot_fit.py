@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from srop_core.analysis.scatter import placed
 from srop_core.arrays import Array, Mask
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import border
@@ -45,7 +46,7 @@ class PsfModel:
     origin_px: tuple[int, int]
     centre_px: tuple[float, float]  # in the whole frame
     reach_px: float  # beyond this it fades by the law of diffraction
-    doubt: float  # the share of its light that may be wrong
+    relative_error: float  # of each pixel's light
 
     @classmethod
     def rough(cls, measurement: Measurement, centre_px: tuple[float, float], bench: Bench) -> "PsfModel":
@@ -64,14 +65,9 @@ class PsfModel:
         rim = abs(distances_px(self.origin_px, self.light_adu.shape, self.centre_px) - self.reach_px + 2) < 2
         rim_adu = self.light_adu[:, rim].mean(1) if rim.any() else np.zeros(shape[0], np.float32)
         distance = distances_px(origin, shape, self.centre_px)
-        light = rim_adu[:, None, None] * ((self.reach_px - 2) / np.maximum(distance, self.reach_px)) ** _FADING
-        starts = np.maximum(origin, self.origin_px)
-        stops = np.maximum(
-            starts, np.minimum(np.add(origin, shape[1:]), np.add(self.origin_px, self.light_adu.shape[1:]))
-        )
-        theirs, ours = (tuple(map(slice, starts - corner, stops - corner)) for corner in (origin, self.origin_px))
-        np.copyto(light[:, *theirs], self.light_adu[:, *ours], where=distance[theirs] <= self.reach_px)
-        return light
+        wings = rim_adu[:, None, None] * ((self.reach_px - 2) / np.maximum(distance, self.reach_px)) ** _FADING
+        known = placed(self.light_adu, np.subtract(self.origin_px, origin), shape)
+        return np.where((distance <= self.reach_px) & np.isfinite(known), known, wings)
 
 
 def distances_px(origin_px: tuple[int, int], shape: tuple[int, ...], centre_px: tuple[float, float]) -> Array:
@@ -81,16 +77,16 @@ def distances_px(origin_px: tuple[int, int], shape: tuple[int, ...], centre_px: 
 
 
 def without_others(measurement: Measurement, own: PsfModel, others: Sequence[PsfModel], bench: Bench) -> Measurement:
-    """Without the others' light, and without the pixels where their noise or their doubt would count."""
+    """Without the others' light, and without the pixels where their noise or their error would count."""
     if not others:
         return measurement
     camera, sampling, gain = bench.setup.camera, bench.geometry.sampling, measurement.gain_e_per_adu
-    foreign, doubt = np.zeros((2, *measurement.counts_adu.shape), np.float32)
+    foreign, error = np.zeros((2, *measurement.counts_adu.shape), np.float32)
     for other in others:
         foreign += (light := other.on(measurement))
-        doubt += np.float32(other.doubt) * light
+        error += np.float32(other.relative_error) * light
     counts, expected = measurement.counts_adu - foreign, own.on(measurement)
-    excess = foreign / gain + doubt**2 - _MOST_FOREIGN * measurement.variance_adu2(expected)
+    excess = foreign / gain + error**2 - _MOST_FOREIGN * measurement.variance_adu2(expected)
     clear = gaussian_filter(excess, (0, sampling / 2, sampling / 2)) < 0  # in one piece, as binned fits need
     usable, background, noise = measurement.usable & clear, measurement.background_adu, measurement.dark_noise_adu
     if border(usable).any(1).all():
@@ -131,19 +127,12 @@ class Gaussian(NamedTuple):
     sigma: Array
 
 
-class BlockFit(NamedTuple):
-    """One block of unknowns as fitted, and the prior that it was fitted under."""
-
-    fitted: Gaussian
-    prior: Gaussian
-
-
 @dataclass(frozen=True, eq=False)
 class SharedBench:
     """The effects that every spot's model has, and what is known of the bench's unknowns, by the component's name."""
 
     effects: tuple[tuple[Component, Array], ...] = ()
-    beliefs: Mapping[str, Gaussian] = field(default_factory=dict)
+    priors: Mapping[str, Gaussian] = field(default_factory=dict)
     gain_e_per_adu: float | None = None
 
 
@@ -153,7 +142,7 @@ class SpotFit:
 
     values: Mapping[str, Array]
     effects: tuple[Component, ...]  # beyond those that the setup calls for
-    readings: Mapping[str, BlockFit]  # of the bench
+    bench: Mapping[str, tuple[Gaussian, Gaussian]]  # the posterior and the prior of each block that all spots share
     gain_e_per_adu: float
     rival_rad: float  # how far off the furthest map lies that the search found to fit as well
     psf: PsfModel
@@ -161,32 +150,33 @@ class SpotFit:
 
     @property
     def is_good(self) -> bool:
+        """Whether its model can stand for the spot's light."""
         return self.misplaced < _LOST
 
 
 @dataclass(frozen=True, eq=False)
 class SpotData:
-    """What a fit is made from. With `scouting`, the bench's effects are sought too."""
+    """What the fit of one spot is made from."""
 
     measurement: Measurement
     last: SpotFit | None = None
     shared: SharedBench = field(default_factory=SharedBench)
-    scouting: bool = False
+    index: int = 0  # among the spots of its frame
 
 
-def fit_spot(data: SpotData, bench: Bench) -> SpotFit:
+def fit_spot(data: SpotData, bench: Bench, seek_effects: bool = False) -> SpotFit:
     """Fits the terms and the bench's unknowns."""
     guess = first_guess(Observation(bench, data.measurement))
     estimate = _fitted(guess, data)
-    if data.scouting:
+    if seek_effects:
         estimate = finished(select_effects(estimate))[0]
     layout, sigmas = estimate.layout, standard_errors(with_valid_hessian(estimate))
     means, widths = layout.unpacked(layout.mean), layout.unpacked(layout.prior(estimate.x)[1] ** -0.5)
     return SpotFit(
         values=dict(estimate.values),
         effects=tuple(one for one in estimate.components if one.name not in guess.values),
-        readings={
-            name: BlockFit(Gaussian(estimate.values[name], sigmas[name]), Gaussian(means[name], widths[name]))
+        bench={
+            name: (Gaussian(estimate.values[name], sigmas[name]), Gaussian(means[name], widths[name]))
             for name in sorted(OF_THE_BENCH & sigmas.keys())
         },
         gain_e_per_adu=estimate.noise_model.gain_e_per_adu,
@@ -197,7 +187,7 @@ def fit_spot(data: SpotData, bench: Bench) -> SpotFit:
 
 
 def warm_start(data: SpotData, bench: Bench) -> WarmStart | None:
-    """The warm start of a full solve, which keeps what is believed of the bench. None where a search must decide."""
+    """The warm start of a full solve, which keeps what is known of the bench. None where a search must decide."""
     last = data.last
     if not (METHODS[bench.setup.solver.method].fits_bench and last and last.is_good) or last.rival_rad > _RIVAL_RAD:
         return None
@@ -206,10 +196,10 @@ def warm_start(data: SpotData, bench: Bench) -> WarmStart | None:
 
 
 def findings(data: SpotData, bench: Bench) -> tuple[Fitted, ...]:
-    """What the shared beliefs say of the bench, in words."""
+    """What the shared priors say of the bench, in words."""
     estimate = _on_the_bench(first_guess(Observation(bench, data.measurement)), data.shared)
-    believed = (one for one in estimate.components if one.name in data.shared.beliefs)
-    found = [item for one in believed for item in one.fitted(estimate.values[one.name], estimate.observation)]
+    shared = (one for one in estimate.components if one.name in data.shared.priors)
+    found = [item for one in shared for item in one.fitted(estimate.values[one.name], estimate.observation)]
     gain, declared = data.measurement.gain_e_per_adu, bench.setup.camera.gain_e_per_adu
     return *found, Fitted.of("gain_e_per_adu", "The gain", gain, declared, " e⁻/ADU", 2)
 
@@ -219,10 +209,10 @@ def _on_the_bench(guess: Estimate, shared: SharedBench) -> Estimate:
         guess = guess.adding(component, values)
     priors = {
         name: replace(guess.priors[name], mean=mean, sigma=sigma, below=None, dof=KEPT_DOF)
-        for name, (mean, sigma) in shared.beliefs.items()
+        for name, (mean, sigma) in shared.priors.items()
     }
     return guess.changed(priors={**guess.priors, **priors}).setting(
-        {name: shared.beliefs[name].mean for name in priors}
+        {name: one.mean for name, one in shared.priors.items()}
     )
 
 

@@ -25,21 +25,17 @@ def solve_repeats(
     refuse_beam(setup, "be averaged over repeats")
     check_optics(setup)
     gathered = Repeats()
-    with closing(Pool(partial(_solved, setup, arrays), _failed, workers if workers > 1 else 0)) as pool:
-        for repeat in pool.map(repeats, cancelled):
-            if isinstance(repeat.content, Result):
-                gathered.add(repeat.content, repeat.name, repeat.number)
+    with closing(Pool(partial(_solved, setup, arrays), workers if workers > 1 else 0)) as pool:
+        for repeat, outcome in pool.map(repeats, cancelled):
+            if isinstance(outcome, Result):
+                gathered.add(outcome, repeat.name, repeat.number)
             else:
-                gathered.leave_out(str(repeat.content), repeat.name, repeat.number)
+                gathered.leave_out(str(outcome), repeat.name, repeat.number)
             report(gathered.seen)
     return gathered.result(arrays)
 
 
-def _solved(setup: Setup, arrays: SetupArrays, repeat: Repeat) -> Repeat:
-    if isinstance(repeat.content, str | Result):
-        return repeat
-    return repeat._replace(content=Retrieval(repeat.content, setup, arrays).run())
-
-
-def _failed(repeat: Repeat, why: str) -> Repeat:
-    return repeat._replace(content=why)
+def _solved(setup: Setup, arrays: SetupArrays, repeat: Repeat) -> Result | str:
+    return (
+        repeat.content if isinstance(repeat.content, str | Result) else Retrieval(repeat.content, setup, arrays).run()
+    )

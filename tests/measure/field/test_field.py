@@ -8,9 +8,9 @@ import pytest
 import tifffile
 
 import srop_core
+from srop_core.analysis.field import trends_of
 from srop_core.cli.main import main
 from srop_core.measure.field.solve import solve_field
-from srop_core.measure.field.trends import trends_of
 from srop_core.measure.field.wording import glyphs
 from srop_core.settings import SetupArrays
 from tests.lab import PIXEL_UM, WAVELENGTH_UM, term_errors_rad, terms_rad

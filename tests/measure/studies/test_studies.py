@@ -114,8 +114,12 @@ def test_a_setup_that_cannot_be_simulated_says_why():
         study.findings(rows_of(study))
 
 
+def libraries():
+    return threadpool_info()
+
+
 def test_workers_keep_the_order_and_use_one_thread():
-    *numbers, library = finished([*(partial(list, [number]) for number in range(9)), threadpool_info], 2)[:10]
+    *numbers, library = finished([*(partial(list, [number]) for number in range(9)), libraries], 2)[:10]
     assert numbers == list(range(9))
     assert library["num_threads"] == 1
 

@@ -5,9 +5,9 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass, replace
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,16 @@ from srop_core.io.calibration import check_flat_rows
 from srop_core.io.export import FORMATS, ExportOptions, check_format, export
 from srop_core.io.images import ENDINGS, Choice, FrameStack, open_frames
 from srop_core.io.names import natural_order
+from srop_core.io.session import STORED_KEYS, fields_by_key
 from srop_core.io.setup_file import named_files, without_files
 from srop_core.io.tables import figure_row
 from srop_core.measure.retrieve import Retrieval
 from srop_core.report.beam import beam_columns
+from srop_core.report.table import Row
 from srop_core.result import Result
 from srop_core.settings import Setup, SetupArrays
 from srop_core.text import reading
+from srop_core.workers import cause_of
 
 SUMMARY, MAPS = "summary.csv", "maps"
 _FIGURES = ("verdict", "rms_rad", "pv_rad", "strehl", "sign_verified", "method", "iterations", "seconds")
@@ -46,29 +49,18 @@ class Job:
     choice: Choice = field(default_factory=Choice)
 
     def __post_init__(self) -> None:
-        for ending in set(self.endings) - FORMATS.keys():
-            raise InputError(f"{ending} is no export format: choose among {', '.join(FORMATS)}.")
         for ending in self.endings:
+            if ending not in FORMATS:
+                raise InputError(f"{ending} is no export format: choose among {', '.join(FORMATS)}.")
             check_format(ending, self.setup)
 
     @property
     def columns(self) -> list[str]:
+        """Of the summary."""
         terms = (f"noll{noll}_rad" for noll in range(2, self.setup.solver.last_noll + 1))
         sigmas = (f"noll{noll}_sigma_rad" for noll in range(4, self.setup.solver.last_noll + 1))
-        return [
-            "file",
-            "frame",
-            *_FIGURES,
-            "rms_nm",
-            "defects",
-            *terms,
-            "reasons",
-            "folder",
-            *_LATER,
-            *sigmas,
-            "at_best_focus",
-            *beam_columns(self.setup),
-        ]
+        first = "file", "frame", *_FIGURES, "rms_nm", "defects", *terms, "reasons", "folder"
+        return [*first, *_LATER, *sigmas, "at_best_focus", *beam_columns(self.setup)]
 
     def exports(self, task: "Task", steps: int) -> list[Path]:
         """A time series gets a folder, with a file for each measurement, named by its first frame."""
@@ -91,7 +83,7 @@ class Outcome(NamedTuple):
 
     task: Task
     steps: int
-    row: dict[str, Any]
+    row: Row
     stops: bool = False
 
     @property
@@ -163,10 +155,8 @@ class Measurer:
                 )
             steps, first = len(stack) // size, task.step * size
             result = Retrieval(stack.read(range(first, first + size)), job.setup, job.arrays).run()
-        except InputError as error:
-            return Outcome.skipped(task, steps, str(error), first)
-        except Exception as error:  # one frame that trips the solver must not cost a night's run
-            return Outcome.skipped(task, steps, f"Unexpected {type(error).__name__}: {error}", first)
+        except Exception as error:  # the rest of a series is still worth solving
+            return Outcome.skipped(task, steps, cause_of(error), first)
         try:
             for path in job.exports(task, steps):
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -208,13 +198,13 @@ def content_digest(path: Path) -> str:
 def fingerprint(job: Job) -> str:
     """The files that the setup names count by what they hold, and a setting only once it leaves its default."""
     base_file = job.options.slm.base_file
-    settings = {
-        "setup": without_files(job.setup),
-        "files": job.arrays,
-        "options": job.options,
-        "reading": job.choice,
-        "slm_base": base_file and content_digest(Path(base_file)),
-    }
+    settings = (
+        without_files(job.setup),
+        job.arrays,
+        job.options,
+        job.choice,
+        base_file and content_digest(Path(base_file)),
+    )
     return hashlib.sha256(_written(settings).encode()).hexdigest()
 
 
@@ -223,13 +213,13 @@ def _written(value: object) -> str:
 
 
 def _plain(value: object) -> object:
+    """Fields go by their keys in a session. Those of the other classes are the manual's, and so as stable."""
     if isinstance(value, np.ndarray | np.generic):
         return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
-    if is_dataclass(value):
-        return {entry.name: getattr(value, entry.name) for entry in fields(value) if not _at_default(value, entry)}
-    return str(value)
-
-
-def _at_default(table: object, entry: Field[object]) -> bool:
-    default = entry.default if entry.default_factory is MISSING else entry.default_factory()
-    return _written(getattr(table, entry.name)) == _written(default)
+    if not is_dataclass(value):
+        return str(value)
+    usual = {
+        one.name: one.default if one.default_factory is MISSING else one.default_factory() for one in fields(value)
+    }
+    names = fields_by_key(type(value)) if type(value) in STORED_KEYS else {name: name for name in usual}
+    return {key: now for key, name in names.items() if _written(now := getattr(value, name)) != _written(usual[name])}

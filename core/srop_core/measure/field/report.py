@@ -5,8 +5,8 @@ from matplotlib import patheffects, style
 from matplotlib.collections import LineCollection
 from reportlab.platypus import Flowable
 
+from srop_core.analysis.field import Field
 from srop_core.measure.field import wording
-from srop_core.measure.field.solved import SolvedField
 from srop_core.report import pdf
 from srop_core.report.table import Table
 from srop_core.report.wording import SIGN_UNVERIFIED, setup_lines
@@ -15,7 +15,7 @@ _DRAWN_PX = 1000
 
 
 @style.context(pdf.PLOT_STYLE, after_reset=True)
-def field_pdf(field: SolvedField, source: str) -> bytes:
+def field_pdf(field: Field, source: str) -> bytes:
     """`source` names the frames."""
     facts = {
         "Spots": wording.tally(field),
@@ -36,7 +36,7 @@ def field_pdf(field: SolvedField, source: str) -> bytes:
     return pdf.document("Field report", field.setup.part, source, facts, story)
 
 
-def _frame(field: SolvedField) -> list[Flowable]:
+def _frame(field: Field) -> list[Flowable]:
     drawn, (rows, columns) = wording.glyphs(field), field.frame.shape
     axes, step = (figure := pdf.new_figure(112)).add_subplot(), 1 + max(rows, columns) // _DRAWN_PX
     frame = np.nan_to_num(field.frame[::step, ::step].astype(np.float32), posinf=0, neginf=0)
@@ -56,7 +56,7 @@ def _frame(field: SolvedField) -> list[Flowable]:
     return [pdf.heading(title), pdf.picture(figure)]
 
 
-def _maps(field: SolvedField) -> Flowable:
+def _maps(field: Field) -> Flowable:
     spots, (rows, columns) = field.usable, field.frame.shape
     units, figure = {"rms": ", rad", "strehl": "", "focus": f", {wording.focus_unit(field)}"}, pdf.new_figure(52)
     for axes, (key, quantity) in zip(figure.subplots(1, 3), wording.QUANTITIES.items(), strict=True):

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from srop_core.analysis.field import Field
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike, in_memory, write_whole
 from srop_core.io.session import Session, load_session, save_session
 from srop_core.measure.field import wording
-from srop_core.measure.field.solved import SolvedField
 from srop_core.report.table import put_table
 from srop_core.text import strict_json
 
@@ -21,7 +21,7 @@ def field_format(path: PathLike) -> str:
     return ending
 
 
-class FieldResult(SolvedField):
+class FieldResult(Field):
     """A solved field that can be written and read."""
 
     @classmethod

@@ -4,18 +4,18 @@ import cmath
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from srop_core.analysis.field import FieldSpot, SetAside
+from srop_core.analysis.field import CLEAR_SIGMAS, Field, FieldSpot, Law, Node, SetAside
 from srop_core.arrays import Array
-from srop_core.measure.field.solved import SolvedField
-from srop_core.measure.field.trends import Law, Measured, Node
+from srop_core.optics.beam import Estimate
 from srop_core.report.table import Column, Row, Table
-from srop_core.result import Result
+from srop_core.text import with_error
 
 _TOO_FEW = "not known: it needs more spots, spread over the field"
+_FIGURES = "conformity", "rms_rad", "pv_rad", "strehl", "error_rad", "focal_shift_um"
 _MOST_NUMBERED = 80  # more numbers would hide the picture
 _LONGEST = 0.55  # of the mean distance between spots
 _BARB = 0.28 * np.exp(0.85j * np.pi)  # against its arrow
@@ -23,6 +23,8 @@ _LEAST_RAD = 0.05  # smaller terms are not blown up to full length
 
 
 class FieldQuantity(NamedTuple):
+    """What a map of the field can show of each spot."""
+
     title: str
     of: Callable[[FieldSpot], float]
 
@@ -34,11 +36,12 @@ QUANTITIES = {
 }
 
 
-def focus_unit(field: SolvedField) -> str:
+def focus_unit(field: Field) -> str:
+    """That of each spot's `focus`."""
     return "µm" if all(spot.result.focal_shift_um is not None for spot in field.spots) else "rad"
 
 
-def tally(field: SolvedField) -> str:
+def tally(field: Field) -> str:
     """How many spots were solved and set aside, and the field's outcome."""
     verdicts, codes = Counter(spot.result.verdict for spot in field.spots), Counter(s.code for s in field.set_aside)
     text = f"{len(field.spots)} of {len(field.spots) + len(field.set_aside)} spots solved"
@@ -50,7 +53,7 @@ def tally(field: SolvedField) -> str:
     return text
 
 
-def alignment_rows(field: SolvedField, per_rad: float = 1.0, unit: str = "rad") -> list[tuple[str, str]]:
+def alignment_rows(field: Field, per_rad: float = 1.0, unit: str = "rad") -> list[tuple[str, str]]:
     """A label and a text for each trend over the field, with phases times `per_rad`."""
     trends, (rows, columns) = field.trends, field.frame.shape
 
@@ -58,8 +61,8 @@ def alignment_rows(field: SolvedField, per_rad: float = 1.0, unit: str = "rad") 
         outside = ", outside the frame" * (not (0 <= node.row < rows and 0 <= node.column < columns))
         return f"row {node.row:z.0f}, column {node.column:z.0f} (± {math.ceil(node.error_px)} px{outside})"
 
-    def phase(rad: Measured, sign: str = "+") -> str:
-        return f"{_stated(Measured(per_rad * rad.value, per_rad * rad.error), sign)} {unit}"
+    def phase(rad: Estimate, sign: str = "+") -> str:
+        return with_error(per_rad * rad.value, per_rad * rad.error, unit, sign=sign)
 
     def zeros(law: Law | None, nodes: list[Node]) -> str:
         if law is None:
@@ -68,13 +71,14 @@ def alignment_rows(field: SolvedField, per_rad: float = 1.0, unit: str = "rad") 
 
     tilt, curvature, factors = _TOO_FEW, _TOO_FEW, trends.focus.factors if trends.focus else {}
     if trends.tilt_x_mrad and trends.tilt_y_mrad:
-        tilt = f"{_stated(trends.tilt_x_mrad)} mrad to the right, {_stated(trends.tilt_y_mrad)} mrad upwards"
+        right, up = (with_error(*one, "mrad", sign="+") for one in (trends.tilt_x_mrad, trends.tilt_y_mrad))
+        tilt = f"{right} to the right, {up} upwards"
     elif factors:
         tilt = f"{phase(factors['x'])} to the right, {phase(factors['y'])} upwards, a half diagonal"
     if bend := trends.curvature_per_mm:
-        curvature = f"{_stated(bend)} /mm"
-        side = "away from" if bend.value > 0 else "towards"
-        curvature += f": radius {abs(1 / bend.value):.3g} mm, edges {side} the lens" if bend.is_clear else ": flat"
+        side, clear = "away from" if bend.value > 0 else "towards", abs(bend.value) > CLEAR_SIGMAS * bend.error
+        curvature = with_error(*bend, "/mm", sign="+")
+        curvature += f": radius {abs(1 / bend.value):.3g} mm, edges {side} the lens" if clear else ": flat"
     elif "r2" in factors:
         curvature = f"{phase(factors['r2'])} at a corner"
     found = [
@@ -86,24 +90,12 @@ def alignment_rows(field: SolvedField, per_rad: float = 1.0, unit: str = "rad") 
     for name, law in ("Coma", trends.coma), ("Astigmatism", trends.astigmatism):
         if law:
             one, other = law.factors["1"], law.factors["i"]
-            size = Measured(math.hypot(one.value, other.value), max(one.error, other.error))
-            found.append(
-                (f"{name} at centre", f"{phase(size, '')}; the fit leaves {per_rad * law.residual:.2g} {unit}")
-            )
+            size = phase(Estimate(math.hypot(one.value, other.value), max(one.error, other.error)), sign="")
+            found.append((f"{name} at centre", f"{size}; the fit leaves {per_rad * law.residual:.2g} {unit}"))
     return found + ([("Spherical", phase(trends.spherical.factors["1"]))] if trends.spherical else [])
 
 
-def _stated(measured: Measured, sign: str = "+") -> str:
-    """To the error's second digit."""
-    digits = min(max(1 - math.floor(math.log10(measured.error or 1)), 0), 9)
-    return f"{measured.value:{sign}z.{digits}f} ± {measured.error:.{digits}f}"
-
-
-def main_finding(result: Result) -> str:
-    return next((reason.text for reason in result.reasons if reason.level != "good"), "")
-
-
-def findings(field: SolvedField) -> list[str]:
+def findings(field: Field) -> list[str]:
     """Each spot's main finding, once for all the spots that share it."""
     numbers: dict[str, list[str]] = {}
     for row in spot_table(field).rows:
@@ -111,29 +103,29 @@ def findings(field: SolvedField) -> list[str]:
     return [f"Spot{'s' * (len(which) > 1)} {', '.join(which)}: {text}" for text, which in numbers.items() if text]
 
 
-def spot_table(field: SolvedField, per_rad: float = 1.0) -> Table:
+def _row(spot: FieldSpot | SetAside, field: Field) -> Row:
+    place = {"number": spot.number, "row": spot.row, "column": spot.column}
+    if isinstance(spot, SetAside):
+        return {**place, "verdict": spot.code, "reason": spot.text, "conformity": field.conformity and "undecided"}
+    result, coma, astigmatism = spot.result, spot.coma_rad, spot.astigmatism_rad
+    return {
+        **place,
+        "verdict": result.verdict,
+        "reason": result.faults[0].text if result.faults else "",
+        **{key: getattr(result, key) for key in _FIGURES},
+        "coma_rad": abs(coma),
+        "coma_deg": math.degrees(cmath.phase(coma)) % 360,
+        "astigmatism_rad": abs(astigmatism),
+        "astigmatism_deg": math.degrees(cmath.phase(astigmatism)) / 2 % 180,
+        **{f"noll_{term.noll}_rad": term.rad for term in result.zernike[3:]},
+        "at_best_focus": result.at_best_focus,
+        "focus": spot.focus,
+    }
+
+
+def spot_table(field: Field, per_rad: float = 1.0) -> Table:
     """A row for every spot, with phases shown times `per_rad`. One that was set aside has a reason and no figures."""
-    records: list[dict[str, Any]] = []
-    for spot in field.spots:
-        result = spot.result
-        records.append(
-            {"number": spot.number, "row": spot.row, "column": spot.column, "verdict": result.verdict}
-            | {"reason": main_finding(result), "conformity": result.conformity}
-            | {key: getattr(result, key) for key in ("rms_rad", "pv_rad", "strehl", "error_rad", "focal_shift_um")}
-            | {"coma_rad": abs(spot.coma_rad), "coma_deg": math.degrees(cmath.phase(spot.coma_rad)) % 360}
-            | {"astigmatism_rad": abs(spot.astigmatism_rad)}
-            | {"astigmatism_deg": math.degrees(cmath.phase(spot.astigmatism_rad)) / 2 % 180}
-            | {f"noll_{term.noll}_rad": term.rad for term in result.zernike[3:]}
-            | {"at_best_focus": result.at_best_focus}
-        )
-    records += [
-        {"number": spot.number, "row": spot.row, "column": spot.column, "verdict": spot.code, "reason": spot.text}
-        | {"conformity": field.conformity and "undecided"}
-        for spot in field.set_aside
-    ]
-    keys, digits = list(records[0]), max(0, 3 - round(math.log10(per_rad)))
-    for record, spot in zip(records, field.spots, strict=False):
-        record["focus"] = spot.focus
+    rows, digits = [_row(spot, field) for spot in field.numbered], max(0, 3 - round(math.log10(per_rad)))
 
     def phase(title: str, key: str) -> Column:
         return Column(f"{title}, rad", lambda row: f"{per_rad * row[key]:.{digits}f}" if key in row else "")
@@ -147,10 +139,10 @@ def spot_table(field: SolvedField, per_rad: float = 1.0) -> Table:
         Column(f"focus, {focus_unit(field)}", "{focus:+z.3g}"),
         *(phase("coma", "coma_rad"), phase("astig.", "astigmatism_rad"), Column("verdict", verdict, left=True)),
     )
-    return Table("Spots", sorted(records, key=lambda record: record["number"]), columns, keys)
+    return Table("Spots", rows, columns, [key for key in max(rows, key=len) if key != "focus"])
 
 
-def labelled(field: SolvedField) -> list[FieldSpot | SetAside]:
+def labelled(field: Field) -> list[FieldSpot | SetAside]:
     """The spots whose numbers are drawn."""
     return field.numbered if len(field.numbered) <= _MOST_NUMBERED else []
 
@@ -164,7 +156,7 @@ class Glyphs(NamedTuple):
     marks: tuple[Sequence[SetAside | Node], ...]  # what was set aside, the node of coma, those of astigmatism
 
 
-def glyphs(field: SolvedField) -> Glyphs:
+def glyphs(field: Field) -> Glyphs:
     """Of the spots that are not bad. Both point where the phase is highest, and share one scale."""
     spots, trends = field.usable, field.trends
     at = np.array([complex(spot.column, -spot.row) for spot in spots], complex)

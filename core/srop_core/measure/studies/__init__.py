@@ -12,8 +12,7 @@ def plan(name: str, options: Options, setup: Setup | None = None, arrays: SetupA
     if name not in STUDIES:
         raise InputError(f"{name} is not a study: choose one of {', '.join(STUDIES)}.")
     if name != "defocus":
-        study: Study = getattr(paper, name)(options)
-        return study
+        return paper.planned(name, options)
     if setup is None:
         raise InputError("The defocus study is about your own optics: give a setup.")
     return defocus.defocus(options, setup, arrays or SetupArrays())

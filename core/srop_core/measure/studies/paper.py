@@ -1,9 +1,9 @@
 """The experiments of the paper's section "Numerical simulation", with `sparse` beside them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,6 @@ METHODS = ("srop", "sparse", "gs")
 NOISES = {"none": "without noise", "poisson": "with Poisson noise"}
 SHOWN_ITERATIONS = frozenset(np.geomspace(1, ITERATIONS, 90).round().astype(int).tolist())
 LEAST_SHOWN_RAD = 1e-8  # a log axis has no place for an exact zero
-STEP, ERROR = ("step_rad", "Step (rad)"), ("error_rad", "RMS error (rad)")
 
 
 def paper_setup(count: int, photons: float | None, seed: int) -> Setup:
@@ -61,158 +60,128 @@ def _solve(case: _Case, photons: float, history: bool) -> list[Row]:
     return rows
 
 
-def _tasks(
-    options: Options, trials: int, cases: Iterable[tuple[str, int, int | None]], history: bool = False
-) -> list[Trial]:
-    """Each (method, count, sparsity) in each trial, without and with noise. A count and a trial fix the phase."""
-    return [
-        partial(
-            _solve,
-            _Case(noise, method, count, sparsity, (options.seed * 1_000_003 + count * 1009 + trial) % 2**31),
-            options.photons or PHOTONS,
-            history,
-        )
-        for trial, (method, count, sparsity), noise in product(range(options.trials or trials), cases, NOISES)
-    ]
+def _is_solved(row: Row) -> bool:
+    return row["error_rad"] < SOLVED_RAD
 
 
-def _side_by_side(count: int, methods: Sequence[str] = METHODS) -> list[tuple[str, int, int | None]]:
-    """SROP is told 105 % of the count, as in the paper. The others are told nothing."""
-    return [(method, count, math.ceil(1.05 * count) if method == "srop" else None) for method in methods]
-
-
-def _conditions(options: Options, trials: int, varied: str) -> str:
-    trials = options.trials or trials
-    return (
-        f"{varied} {trials} random phase{'s' * (trials > 1)} for each point, up to {ITERATIONS} iterations, "
-        f"{options.photons or PHOTONS:.3g} photons with noise, seed {options.seed}."
-    )
-
-
-def _panels(rows: Sequence[Row], x: str, x_label: str, methods: Sequence[str] = METHODS, **style: bool) -> list[Panel]:
-    groups, panels = grouped(rows, "noise", "method"), []
-    for (noise, title), (y, y_label) in product(NOISES.items(), (STEP, ERROR)):
+def _median_panels(rows: Sequence[Row], x: str, x_label: str, methods: Sequence[str] = METHODS) -> list[Panel]:
+    groups, panels, history = grouped(rows, "noise", "method"), [], x == "iteration"
+    for (noise, title), (y, name) in product(NOISES.items(), (("step_rad", "Step"), ("error_rad", "RMS error"))):
         medians = (curve(method, groups[noise, method], x, y) for method in methods)
-        curves = [(name, at, np.maximum(values, LEAST_SHOWN_RAD)) for name, at, values in medians]
-        panels.append(Panel(f"{y_label.partition(' (')[0]}, {title}", x_label, y_label, curves, **style))
+        curves = [(method, at, np.maximum(values, LEAST_SHOWN_RAD)) for method, at, values in medians]
+        panels.append(Panel(f"{name}, {title}", x_label, f"{name} (rad)", curves, log_x=history, points=not history))
     return panels
 
 
-def _is_solved(row: Row) -> bool:
-    return bool(row["error_rad"] < SOLVED_RAD)
+def _history_panels(rows: Sequence[Row]) -> list[Panel]:
+    # A run that has stopped keeps its last figures, or the median would be that of the slowest runs alone.
+    shown = [row for row in rows if row["iteration"] in SHOWN_ITERATIONS]
+    for group in grouped(rows, "noise", "method").values():
+        end = max(row["iteration"] for row in group)
+        for *_, last in grouped(group, "seed").values():
+            shown += [last | {"iteration": at} for at in SHOWN_ITERATIONS if last["iteration"] < at <= end]
+    return _median_panels(shown, "iteration", "Iteration")
 
 
-def _findings(figures: dict[str, dict[str, Row]], phrase: str, note: str = "") -> Findings:
-    """One line for each noise, with `phrase` filled in for each method."""
-    lines = [
-        f"{NOISES[noise][0].upper()}{NOISES[noise][1:]}: "
-        + "; ".join(f"{method} {phrase.format(**values)}" for method, values in by_method.items())
-        + "."
-        for noise, by_method in figures.items()
-    ]
-    return Findings("\n".join([*lines, f"Solved means an RMS error under {SOLVED_RAD} rad. {note}".strip()]), figures)
+def _solved_panels(rows: Sequence[Row]) -> list[Panel]:
+    shares = (row | {"x": 100 * row["pixels"] / PUPIL_PIXELS, "y": 100 * _is_solved(row)} for row in rows)
+    groups, panels = grouped(shares, "noise", "method"), []
+    for noise, title in NOISES.items():
+        curves = [curve(method, groups[noise, method], "x", "y", np.mean) for method in METHODS]
+        panels.append(Panel(f"Solved {title}", "Non-zero pixels (% of the pupil)", "Solved (%)", curves, log_y=False))
+    return panels
 
 
-def _by_noise_and_method(rows: Sequence[Row]) -> list[tuple[str, dict[str, list[Row]]]]:
-    groups = grouped(rows, "noise", "method")
-    return [(noise, {name: groups[noise, name] for name in METHODS if (noise, name) in groups}) for noise in NOISES]
+def _findings(summed_up: Callable[[list[Row]], tuple[str, object]], note: str, rows: Sequence[Row]) -> Findings:
+    """A line for each noise. `summed_up` gives the phrase and the figures of one method's rows."""
+    groups, lines, figures = grouped(rows, "noise", "method"), [], {}
+    for noise, title in NOISES.items():
+        found = {method: summed_up(own) for method in METHODS if (own := groups[noise, method])}
+        phrases = "; ".join(f"{method} solved {phrase}" for method, (phrase, _) in found.items())
+        lines.append(f"{title[0].upper()}{title[1:]}: {phrases}.")
+        figures[noise] = {method: own for method, (_, own) in found.items()}
+    return Findings("\n".join([*lines, f"Solved means an RMS error under {SOLVED_RAD} rad. {note}"]), figures)
 
 
-def convergence(options: Options) -> Study:
-    """Step and error by iteration, for the paper's 319 pixels."""
-
-    def panels(rows: Sequence[Row]) -> list[Panel]:
-        # A run that has stopped keeps its last figures, or the median would be that of the slowest runs alone.
-        runs = grouped(rows, "noise", "method", "seed").values()
-        ends = {key: max(row["iteration"] for row in group) for key, group in grouped(rows, "noise", "method").items()}
-        held = [
-            run[-1] | {"iteration": iteration}
-            for run in runs
-            for iteration in SHOWN_ITERATIONS
-            if run[-1]["iteration"] < iteration <= ends[run[-1]["noise"], run[-1]["method"]]
-        ]
-        shown = [row for row in rows if row["iteration"] in SHOWN_ITERATIONS]
-        return _panels(shown + held, "iteration", "Iteration", log_x=True)
-
-    def figures(rows: list[Row]) -> Row:
-        runs = grouped(rows, "seed").values()
-        needed = [next(row["iteration"] for row in run if _is_solved(row)) for run in runs if _is_solved(run[-1])]
-        return {
-            "solved": len(needed),
-            "of": len(runs),
-            "iterations": round(float(np.median(needed))) if needed else None,
-            "error_rad": float(np.median([run[-1]["error_rad"] for run in runs])),
-        }
-
-    def findings(rows: Sequence[Row]) -> Findings:
-        found = {noise: {name: figures(own) for name, own in by.items()} for noise, by in _by_noise_and_method(rows)}
-        text, _ = _findings(found, "solved {solved} of {of} in {iterations} iterations, ending at {error_rad:.2g} rad")
-        return Findings(text.replace(" in None iterations", "") + " Curves and figures are medians.", found)
-
-    conditions = _conditions(options, 20, f"{COUNT} of {PUPIL_PIXELS} pixels; s = 335 for srop, not given to sparse.")
-    return Study("convergence", conditions, _tasks(options, 20, _side_by_side(COUNT), history=True), panels, findings)
+def _convergence(rows: list[Row]) -> tuple[str, Row]:
+    runs = grouped(rows, "seed").values()
+    needed = [next(row["iteration"] for row in run if _is_solved(row)) for run in runs if _is_solved(run[-1])]
+    iterations = round(np.median(needed)) if needed else None
+    error_rad = float(np.median([run[-1]["error_rad"] for run in runs]))
+    phrase = (
+        f"{len(needed)} of {len(runs)}{f' in {iterations} iterations' * bool(needed)}, ending at {error_rad:.2g} rad"
+    )
+    return phrase, {"solved": len(needed), "of": len(runs), "iterations": iterations, "error_rad": error_rad}
 
 
-def _tally(rows: Sequence[Row], key: str, edges: Sequence[int], what: str) -> Findings:
+def _tallies(key: str, what: str, *edges: int) -> Callable[[Sequence[Row]], Findings]:
     """How many were solved with `key` up to each of `edges`, from the one before."""
 
-    def bands(own: list[Row]) -> Row:
-        found = [
-            {"from": low + 1, "to": high, "solved": sum(map(_is_solved, band)), "of": len(band)}
-            for low, high in zip((0, *edges), edges, strict=False)
-            for band in [[row for row in own if low < row[key] <= high]]
-        ]
-        return {"bands": found, "tally": ", ".join(f"{band['solved']}/{band['of']}" for band in found)}
+    def summed_up(rows: list[Row]) -> tuple[str, list[Row]]:
+        bands = []
+        for low, high in pairwise((0, *edges)):
+            solved = [_is_solved(row) for row in rows if low < row[key] <= high]
+            bands.append({"from": low + 1, "to": high, "solved": sum(solved), "of": len(solved)})
+        return ", ".join(f"{band['solved']}/{band['of']}" for band in bands), bands
 
-    found = {noise: {name: bands(own) for name, own in by.items()} for noise, by in _by_noise_and_method(rows)}
-    text, _ = _findings(found, "solved {tally}", f"The tallies are for {what} up to {', '.join(map(str, edges))}.")
-    return Findings(text, {noise: {name: each["bands"] for name, each in by.items()} for noise, by in found.items()})
+    return partial(_findings, summed_up, f"The tallies are for {what} up to {', '.join(map(str, edges))}.")
 
 
-def solvability(options: Options) -> Study:
-    """The final error against the number of non-zero pixels."""
-    cases = [case for k in range(1, 121) for case in _side_by_side(4 * k)]
-    return Study(
-        "solvability",
-        _conditions(options, 1, f"4 to 480 of {PUPIL_PIXELS} pixels; s = 105 % for srop, not given to sparse."),
-        _tasks(options, 1, cases),
-        partial(_panels, x="pixels", x_label="Non-zero pixels", points=True),
-        partial(_tally, key="pixels", edges=(240, 330, 400, 480), what="pixel counts"),
+def _side_by_side(*counts: int) -> list[tuple[str, int, int | None]]:
+    """SROP is told 105 % of the count, as in the paper. The others are told nothing."""
+    return [(name, n, math.ceil(1.05 * n) if name == "srop" else None) for n in counts for name in METHODS]
+
+
+class _Experiment(NamedTuple):
+    varied: str
+    trials: int
+    cases: Sequence[tuple[str, int, int | None]]  # the method, the non-zero pixels, and the sparsity that it is told
+    panels: Callable[[Sequence[Row]], list[Panel]]
+    findings: Callable[[Sequence[Row]], Findings]
+
+
+_DENSE = {percent: round(PUPIL_PIXELS * percent / 100) for percent in (5, 10, 15, 20, 30, 40, 50, 60, 70, 80)}
+_EXPERIMENTS = {
+    "convergence": _Experiment(
+        f"{COUNT} of {PUPIL_PIXELS} pixels; s = 335 for srop, not given to sparse.",
+        20,
+        _side_by_side(COUNT),
+        _history_panels,
+        partial(_findings, _convergence, "Curves and figures are medians."),
+    ),
+    "solvability": _Experiment(
+        f"4 to 480 of {PUPIL_PIXELS} pixels; s = 105 % for srop, not given to sparse.",
+        1,
+        _side_by_side(*range(4, 481, 4)),
+        partial(_median_panels, x="pixels", x_label="Non-zero pixels"),
+        _tallies("pixels", "pixel counts", 240, 330, 400, 480),
+    ),
+    "stability": _Experiment(
+        f"{COUNT} of {PUPIL_PIXELS} pixels; s = 193 to {PUPIL_PIXELS}, where srop is gs.",
+        1,
+        [(method, COUNT, sparsity) for sparsity in range(193, PUPIL_PIXELS + 1, 25) for method in METHODS[:2]],
+        partial(_median_panels, x="sparsity", x_label="Sparsity parameter s", methods=METHODS[:2]),
+        _tallies("sparsity", "s", COUNT - 1, 5 * COUNT, PUPIL_PIXELS),
+    ),
+    "density": _Experiment(  # not in the paper: how far past its range each method reaches
+        "5 to 80 % of the pixels; s = 105 % for srop, not given to sparse.",
+        10,
+        _side_by_side(*_DENSE.values()),
+        _solved_panels,
+        _tallies("pixels", "pixel counts", *(_DENSE[percent] for percent in (10, 20, 50, 70, 80))),
+    ),
+}
+
+
+def planned(name: str, options: Options) -> Study:
+    """Each case of an experiment in each trial, without and with noise. A count and a trial fix the phase."""
+    experiment, photons = _EXPERIMENTS[name], options.photons or PHOTONS
+    trials, tasks = options.trials or experiment.trials, list[Trial]()
+    for trial, (method, count, sparsity), noise in product(range(trials), experiment.cases, NOISES):
+        seed = (options.seed * 1_000_003 + count * 1009 + trial) % 2**31
+        tasks.append(partial(_solve, _Case(noise, method, count, sparsity, seed), photons, name == "convergence"))
+    conditions = (
+        f"{experiment.varied} {trials} random phase{'s' * (trials > 1)} for each point, up to {ITERATIONS} "
+        f"iterations, {photons:.3g} photons with noise, seed {options.seed}."
     )
-
-
-def stability(options: Options) -> Study:
-    """The final error against the sparsity that the method is told."""
-    methods = ("srop", "sparse")
-    cases = [(method, COUNT, 168 + 25 * k) for k in range(1, 121) for method in methods]
-    return Study(
-        "stability",
-        _conditions(options, 1, f"{COUNT} of {PUPIL_PIXELS} pixels; s = 193 to {PUPIL_PIXELS}, where srop is gs."),
-        _tasks(options, 1, cases),
-        partial(_panels, x="sparsity", x_label="Sparsity parameter s", methods=methods, points=True),
-        partial(_tally, key="sparsity", edges=(COUNT - 1, 5 * COUNT, PUPIL_PIXELS), what="s"),
-    )
-
-
-def density(options: Options) -> Study:
-    """Not in the paper: how far past its range each method reaches."""
-    counts = [round(PUPIL_PIXELS * percent / 100) for percent in (5, 10, 15, 20, 30, 40, 50, 60, 70, 80)]
-
-    def panels(rows: Sequence[Row]) -> list[Panel]:
-        shares = [row | {"x": 100 * row["pixels"] / PUPIL_PIXELS, "y": 100 * _is_solved(row)} for row in rows]
-        groups = grouped(shares, "noise", "method")
-        return [
-            Panel(f"Solved {title}", "Non-zero pixels (% of the pupil)", "Solved (%)", curves, log_y=False)
-            for noise, title in NOISES.items()
-            for curves in [[curve(method, groups[noise, method], "x", "y", np.mean) for method in METHODS]]
-        ]
-
-    return Study(
-        "density",
-        _conditions(options, 10, "5 to 80 % of the pixels; s = 105 % for srop, not given to sparse."),
-        _tasks(options, 10, [case for count in counts for case in _side_by_side(count)]),
-        panels,
-        partial(
-            _tally, key="pixels", edges=(counts[1], counts[3], counts[6], counts[8], counts[9]), what="pixel counts"
-        ),
-    )
+    return Study(name, conditions, tasks, experiment.panels, experiment.findings)

@@ -1,5 +1,6 @@
 """A study: independent tasks that each give rows of a table, and its files: the table as CSV, the plots as PNG."""
 
+import operator
 import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -24,7 +25,7 @@ STUDIES = {
     "density": "Past the paper: up to 80 % of the pixels",
     "defocus": "Your setup: error against defocus and exposure",
 }
-
+_STYLES = (("#0b66c3", "-", "o"), ("#c25e00", "--", "x"), ("#13804a", ":", "^"))
 
 Row = dict[str, Any]
 Trial = Callable[[], list[Row]]  # sent to another process, so it must pickle
@@ -60,7 +61,7 @@ class Findings(NamedTuple):
     """What the rows show, in sentences and as figures."""
 
     text: str
-    figures: dict[str, Any]
+    figures: Row
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,12 @@ class Study:
         cancelled: Callable[[], bool] = lambda: False,
     ) -> None:
         """Solve the tasks in worker processes, which a cancel ends in mid-task."""
-        with closing(Pool(_attempt, _failed, jobs or core_count())) as pool:
-            for index, outcome in pool.map(enumerate(self.tasks), cancelled):
-                if isinstance(outcome, str):
-                    raise InputError(outcome)
-                self.results[index] = outcome
+        places = {task: place for place, task in enumerate(self.tasks)}
+        with closing(Pool[Trial, list[Row]](operator.call, jobs or core_count())) as pool:
+            for task, rows in pool.map(self.tasks, cancelled):
+                if isinstance(rows, InputError):
+                    raise rows
+                self.results[places[task]] = rows
                 report(f"{len(self.results)} of {len(self.tasks)} solves", len(self.results) / len(self.tasks))
 
 
@@ -106,27 +108,18 @@ def grouped(rows: Iterable[Row], *keys: str) -> dict[Any, list[Row]]:
     return groups
 
 
-def curve(name: str, rows: Iterable[Row], x: str, y: str, average: Callable[[list[Any]], Any] = np.median) -> Curve:
+def curve(
+    name: str, rows: Iterable[Row], x: str, y: str, average: Callable[[list[float]], object] = np.median
+) -> Curve:
     """The average of column `y` at each value of column `x`."""
     groups = sorted(grouped(rows, x).items())
     values = [average([row[y] for row in group]) for _, group in groups]
     return name, np.array([at for at, _ in groups], float), np.array(values, float)
 
 
-def _attempt(numbered: tuple[int, Trial]) -> tuple[int, list[Row] | str]:
-    return numbered[0], numbered[1]()
-
-
-def _failed(numbered: tuple[int, Trial], why: str) -> tuple[int, list[Row] | str]:
-    return numbered[0], why
-
-
-ENDINGS = (".csv", ".png")
-_STYLES = (("#0b66c3", "-", "o"), ("#c25e00", "--", "x"), ("#13804a", ":", "^"))
-
-
 def check_ending(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in ENDINGS:
+    """Refuses a name under which a study cannot be saved."""
+    if Path(path).suffix.lower() not in (".csv", ".png"):
         raise InputError(f"{path} has the wrong ending: use .csv for the table or .png for the plots.")
 
 
