@@ -5,7 +5,6 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from srop_core.cli.main import COMMANDS
 from srop_core.io.export import Slm
 from srop_core.settings import TABLES, Spec
 
@@ -50,11 +49,9 @@ def _keys(table: Any) -> str:
 
 def renewed_pages() -> dict[Path, str]:
     """Each page with such tables, as it should be. A table is the first one after its heading."""
-    commands = _table("command does", [(f"`{name}`", text) for name, text in COMMANDS.items()])
     tables = {
         "setup-file.md": {f"## [{name}]": _keys(table) for name, table in TABLES.items()},
         "exports.md": {"## SLM correction": _keys(Slm)},
-        "command-line.md": {"# The command line": commands},
     }
     pages = {}
     for name, by_heading in tables.items():

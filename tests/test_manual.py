@@ -1,19 +1,20 @@
 """The manual's examples run, and its links lead somewhere."""
 
-import os
 import re
 import runpy
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 
+from srop_core import __version__
+from srop_core.cli.main import COMMANDS
+from srop_gui import entry
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-QUICK_PAGES = {"scripting", "setup-file"}
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
@@ -36,46 +37,49 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def commands(code):
-    """No shell is used, so that the examples hold in Windows' Command Prompt too."""
-    for line in code.splitlines():
-        if words := shlex.split(line, comments=True):
-            program = {"srop": ["-m", "srop_gui"], "python": []}.get(words[0])
-            assert program is not None, f"{line}: start with srop or python, or mark the block as text"
-            yield [*program, *words[1:]]
+@pytest.fixture
+def run_examples(tmp_path, monkeypatch):
+    """Runs a page's examples in an empty folder, and in this process, since starting Python costs more than most do."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SROP_HOME", str(tmp_path / ".home"))
 
+    def run_command(line):
+        """No shell is used, so that the examples hold in Windows' Command Prompt too."""
+        words = shlex.split(line, comments=True)
+        assert words[0] == "srop", f"{line}: start with srop, or mark the block as text"
+        monkeypatch.setattr(sys, "argv", words)
+        assert entry.main() == 0, line
 
-def run_examples(page, folder):
-    variables = {**os.environ, "SROP_HOME": str(folder / ".home"), "QT_QPA_PLATFORM": "offscreen", "PYTHONUTF8": "1"}
-    for language, code in blocks(page):
-        if language == "toml" and (named := re.match(r"# (\S+\.toml)\n", code)):
-            (folder / named[1]).write_text(code, encoding="utf-8")
-        for arguments in [["-c", code]] if language == "python" else commands(code) if language == "sh" else []:
-            command = [sys.executable, *arguments]
-            done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True, timeout=300)
-            assert done.returncode == 0, f"{page.name}: {' '.join(arguments)}\n{done.stdout}{done.stderr}"
+    def run(page):
+        for language, code in blocks(page):
+            if language == "toml" and (named := re.match(r"# (\S+\.toml)\n", code)):
+                Path(named[1]).write_text(code, encoding="utf-8")
+            elif language == "python":
+                exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+            elif language == "sh":
+                for line in code.splitlines():
+                    run_command(line)
+
+    return run
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=() if page.stem in QUICK_PAGES else pytest.mark.slow)
-        for page in PAGES
-        if {"sh", "python"} & dict(blocks(page)).keys()
-    ],
+    "page", [page for page in PAGES if {"sh", "python"} & dict(blocks(page)).keys()], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path):
-    run_examples(page, tmp_path)
+def test_examples_run(page, run_examples):
+    run_examples(page)
 
 
-@pytest.mark.parametrize("example", ["sh\nsrop info absent.tif", "python\nopen('absent.tif')"])
-def test_a_broken_example_is_noticed(example, tmp_path):
+@pytest.mark.parametrize(
+    ("example", "failure"), [("sh\nsrop info absent.tif", AssertionError), ("python\nopen('absent.tif')", OSError)]
+)
+def test_a_broken_example_is_noticed(example, failure, run_examples, tmp_path):
     (tmp_path / "page.md").write_text(f"Try:\n\n```{example}\n```\n")
-    with pytest.raises(AssertionError, match=r"(?s)page.md.*absent.tif"):
-        run_examples(tmp_path / "page.md", tmp_path)
+    with pytest.raises(failure, match=r"absent\.tif"):
+        run_examples(tmp_path / "page.md")
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "CHANGELOG.md", *PAGES], ids=lambda page: page.name)
 def test_links_and_images_resolve(page):
     for link in links(page):
         name, _, anchor = link.partition("#")
@@ -87,6 +91,15 @@ def test_links_and_images_resolve(page):
 def test_every_page_is_listed():
     listed = {link.partition("#")[0] for link in links(ROOT / "docs" / "index.md")}
     assert {page.name for page in PAGES} - {"index.md"} - listed == set()
+
+
+def test_every_command_is_named():
+    page = prose(ROOT / "docs" / "command-line.md")
+    assert [name for name in COMMANDS if not re.search(f"(`|srop ){name}[`\n]", page)] == []
+
+
+def test_the_changelog_has_this_release():
+    assert f"\n## {__version__}\n" in prose(ROOT / "CHANGELOG.md")
 
 
 def test_the_windows_links_resolve():
@@ -108,4 +121,4 @@ def test_ci_runs_the_test_command_of_the_readme():
 
 
 def test_the_manual_stays_short():
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in (ROOT / "README.md", *PAGES)) < 24_000
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in (ROOT / "README.md", *PAGES)) < 18_000
