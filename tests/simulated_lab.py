@@ -21,7 +21,7 @@ class Lab:
     """`before(name)` runs ahead of each call. `names` is what a devices file would define."""
 
     def __init__(self, kind, seed=3, setup=SETUP):
-        self.bench = bench = SimulatedBench(seed).build(kind, setup, SetupArrays())
+        self.bench = bench = SimulatedBench(kind, setup, SetupArrays(), seed)
         self.calls, self.before = [], lambda name: None
         functions = {"grab": bench.grab, "expose": lambda ms: bench.adjust(Controls(ms)), "close": lambda: None}
         self.names = names = SimpleNamespace(EXPOSURE_MS=bench.exposure_range_ms, QUEUED_FRAMES=0)

@@ -72,9 +72,9 @@ class AcquireDialog(QDialog):
         self.watcher.moved.setDefault(bool(job.question))  # Enter must confirm the move, not stop the job
         for part in self.picker, self.by_hand, self.calibrate:
             part.setEnabled(not self.watcher.watching)
-        if job.frame is not None and job.frame is not self._drawn:
-            self._drawn = job.frame
-            self.camera.show_frame(job.frame)
+        if job.bench.frame is not None and job.bench.frame is not self._drawn:
+            self._drawn = job.bench.frame
+            self.camera.show_frame(job.bench.frame)
 
     def _hand_over(self) -> None:
         if self.watcher.job and self.watcher.job.outcome:

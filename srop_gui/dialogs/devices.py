@@ -10,8 +10,6 @@ from typing import ClassVar, NamedTuple
 from PyQt6.QtCore import Qt, QTimer, pyqtSignal
 from PyQt6.QtWidgets import QFileDialog, QGridLayout, QHBoxLayout, QLineEdit, QProgressBar, QVBoxLayout, QWidget
 
-from srop_core.arrays import Array
-from srop_core.control.progress import Progress, Steps, run_steps
 from srop_core.errors import InputError
 from srop_core.hardware.choose import Wiring
 from srop_core.hardware.contract import Stopped
@@ -172,7 +170,7 @@ class DevicesPicker(QWidget):
             self.detail.setText(place)
 
 
-Procedure = Callable[[GuardedBench], Steps[object]]
+Procedure = Callable[[GuardedBench], object]
 
 POLL_MS = 100
 ANSWERS = {
@@ -192,10 +190,7 @@ class BenchJob:
         wiring = replace(wiring, ask=self._ask_move if by_hand else None, ask_direction=self._ask_direction)
         self.bench = GuardedBench(wiring, setup, arrays)
         self.answers: tuple[str, ...] = ()
-        self.text, self.question, self.problem = "Starting", "", ""
-        self.frame: Array | None = None
-        self.progress: float | None = None
-        self.found: object = None
+        self.question = self.problem = ""
         self.outcome: object = None
         self._answered = Event()
         self._task: Task[None] = Task("bench", lambda _: self._run(procedure), stopping=self.bench.stop)
@@ -233,28 +228,22 @@ class BenchJob:
         return answer if answer in DIRECTIONS else None
 
     def _ask(self, question: str, answers: tuple[str, ...]) -> str:
-        self.bench.heed_stop()
+        self.bench.pause()
         self._answered.clear()
         self.answers, self.question = answers, question
         try:
             while not self._answered.wait(POLL_S):
-                self.bench.heed_stop()
+                self.bench.pause()
         finally:
             self.question = ""
         return self._answer
 
-    def _listen(self, progress: Progress) -> None:
-        if not progress.routine or self.progress is None:
-            self.text, self.progress = progress.text, progress.fraction
-        self.frame = self.frame if progress.frame is None else progress.frame
-        self.found = progress.found or self.found
-
     def _run(self, procedure: Procedure) -> None:
         try:
             with one_blas_thread:  # spinning BLAS threads would starve the window and the drivers
-                self.outcome = run_steps(procedure(self.bench), self._listen)
+                self.outcome = procedure(self.bench)
         except (Stopped, KeyboardInterrupt):
-            self.text = f"Stopped. {self.bench.state}"
+            self.bench.say(f"Stopped. {self.bench.state}")
         except Exception as error:
             self.problem = sentence(error) + ("" if isinstance(error, InputError) else f" {self.bench.state}")
 
@@ -333,19 +322,19 @@ class JobWatcher(QWidget):
         assert job
         running, question = job.running, job.question
         self.start.setText("Stop" if running else self._verb)
-        self.bar.setVisible(running and job.progress is not None)
-        self.bar.setValue(round(100 * (job.progress or 0)))
+        self.bar.setVisible(running and job.bench.fraction is not None)
+        self.bar.setValue(round(100 * (job.bench.fraction or 0)))
         for key, choice in self.buttons.items():
             offered, shown = bool(question) and key in job.answers, not choice.isHidden()
             choice.setVisible(offered)
             if offered and not shown and key == job.answers[-1]:  # so that a stray key confirms no direction
                 choice.setFocus()
         if running:
-            doing = "Stopping: putting the devices back…" if job.bench.stop.is_set() else job.text
+            doing = "Stopping: putting the devices back…" if job.bench.stop.is_set() else job.bench.doing
             self.line.say(question or doing, "doubtful" if question else "note")
         else:
             self._timer.stop()
-            self.line.say(job.problem or job.text, "bad" if job.problem else "note")
+            self.line.say(job.problem or job.bench.doing, "bad" if job.problem else "note")
         self.polled.emit()
         if not running:
             self.ended.emit()

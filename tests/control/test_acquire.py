@@ -11,7 +11,7 @@ import pytest
 import srop_core
 from srop_core import InputError
 from srop_core.cli.main import main
-from srop_core.control.detection import detect_spot
+from srop_core.frames.detection import detect_spot
 from srop_core.hardware import simulated
 from srop_core.hardware.devices_file import DevicesFile
 from srop_core.io.calibration import load_calibration

@@ -17,7 +17,6 @@ from srop_core.control import loop
 from srop_core.control.correction import Correction, Goal
 from srop_core.control.gratings import grey_scale
 from srop_core.control.measuring import with_smooth_method
-from srop_core.control.progress import run_steps
 from srop_core.control.stored import kept_corrections, load_corrector, save_corrector
 from srop_core.hardware import simulated
 from srop_core.hardware.choose import Wiring
@@ -47,13 +46,13 @@ def mirror(tmp_path_factory):
 
 def watched(lab, at_round, setup=SETUP, **goal):
     """Runs the loop, and calls `at_round(number, bench)` whenever it reports."""
-    bench = GuardedBench(Wiring(lab.names), setup, SetupArrays())
 
-    def listen(progress):
-        if isinstance(progress.found, Correction):
-            at_round(progress.found.rounds[-1].number, bench)
+    def tell(text):
+        if isinstance(bench.found, Correction):
+            at_round(bench.found.rounds[-1].number, bench)
 
-    return run_steps(loop.correction(bench, Goal(**goal)), listen)
+    bench = GuardedBench(Wiring(lab.names), setup, SetupArrays(), tell)
+    return loop.correction(bench, Goal(**goal))
 
 
 def test_a_parts_clear_aperture_and_passes_do_not_reach_the_corrector():
@@ -82,10 +81,10 @@ def test_an_slm_that_leaves_35_percent_of_the_light_alone_is_corrected_on_a_carr
     bench, panel = lab.bench, lab.bench.slm
     panel.unmodulated = math.sqrt(0.35) if light == "coherent" else 0.0
     if light != "coherent":  # which misses the backplane's aberration, and so is far sharper than the rest
-        glass, modulated = Lab("slm").bench, bench._light
+        glass, modulated = Lab("slm").bench, bench.light
         glass.aberration_rad *= 0.2
-        stray, lit = glass._light()
-        bench._light = lambda: (0.65 * modulated()[0] + 0.35 * stray, lit)
+        stray, lit = glass.light()
+        bench.light = lambda: (0.65 * modulated()[0] + 0.35 * stray, lit)
     for _ in "calibrated", "kept":
         outcome = srop_core.correct(lab.names, SETUP, calibration=tmp_path / "slm.npz", rounds=2)
         assert outcome.residual_rad < 0.05 and "iris" in outcome.calibration.summary
@@ -283,7 +282,7 @@ def test_stop_during_the_calibration_rests_the_mirror(tmp_path):
     bench = GuardedBench(Wiring(lab.names), SETUP, SetupArrays())
     lab.before = lambda name: name == "grab" and lab.bench.mirror.commands.any() and bench.stop.set()
     with pytest.raises(Stopped):
-        run_steps(loop.correction(bench, Goal(calibration=tmp_path / "mirror.npz")))
+        loop.correction(bench, Goal(calibration=tmp_path / "mirror.npz"))
     assert not lab.bench.mirror.commands.any() and lab.bench.stage.z_um == 0 and lab.closed_last_and_once
     assert "The mirror is at rest" in bench.state and not list(tmp_path.iterdir())
 

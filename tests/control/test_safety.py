@@ -119,7 +119,7 @@ def test_until_their_order_is_known_any_two_actuators_count_as_neighbours(limit,
     lab.names.NEIGHBOUR_LIMIT = limit
     with GuardedBench(Wiring(lab.names), SETUP, SetupArrays()) as bench:
         try:
-            bench.push(np.linspace(-0.6, 0.6, 32))
+            bench.send("mirror", np.linspace(-0.6, 0.6, 32))
         except InputError as error:
             assert "neighbouring actuators" in str(error)
     assert bool(lab.sent("push")) == sent

@@ -7,10 +7,9 @@ import pytest
 
 import srop_core
 from srop_core import InputError
-from srop_core.control.detection import ScenePatch
 from srop_core.control.exposure import AutoExposure
 from srop_core.control.gratings import Gratings
-from srop_core.control.progress import run_steps
+from srop_core.control.scenes import ScenePatch
 from srop_core.control.slm import SlmCalibration
 from srop_core.control.stored import load_corrector, save_corrector
 from srop_core.hardware.choose import Wiring
@@ -32,10 +31,10 @@ def test_gratings_tell_enough_of_an_slm_to_flatten_it(tmp_path):
     panel = lab.bench.slm
     with GuardedBench(Wiring(lab.names), SCENE, SetupArrays()) as bench:
         camera = AutoExposure(bench)
-        gratings = Gratings(bench, camera, camera.take())
+        gratings = Gratings(camera, panel.shape, camera.take())
         centre_px = np.array([panel.centre_px.real, panel.centre_px.imag])
-        slm = SlmCalibration(panel.shape, centre_px, np.eye(2), run_steps(gratings.grey_scale()), 0.0)
-        slm = replace(slm, axes_px=run_steps(gratings.ramps(slm.grey))[0])
+        slm = SlmCalibration(panel.shape, centre_px, np.eye(2), gratings.grey_scale(), 0.0)
+        slm = replace(slm, axes_px=gratings.ramps(slm.grey)[0])
     assert slm.figures()["radius_px"] == pytest.approx(panel.radius_px, rel=0.01)
     assert slm.grey_2pi == pytest.approx(panel.grey_2pi, abs=2)
     save_corrector(tmp_path / "slm.npz", slm, SCENE)

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from threading import Event, current_thread
 
 import numpy as np
@@ -10,7 +11,6 @@ import pytest
 
 from srop_core import InputError, save_setup
 from srop_core.control.acquisition import acquisition
-from srop_core.control.progress import run_steps
 from srop_core.hardware.choose import Wiring, source_named
 from srop_core.hardware.contract import Controls, FailedFrame, Region
 from srop_core.hardware.guard import GuardedBench
@@ -39,7 +39,8 @@ def test_no_command_leaves_the_declared_range(kind, name, value):
     lab = Lab(kind)
     with pytest.raises(InputError, match="not sent"), bench_of(lab.names) as bench:
         bench.lit = True
-        getattr(bench.take_stage() if name == "move" else bench, name)(value)
+        act = {"expose": bench.expose, "move": lambda z_um: bench.take_stage().move(z_um)}
+        act.get(name, partial(bench.send, kind))(value)
     assert lab.calls == [("position",)] * (name == "move") + [("close",)]
 
 
@@ -179,7 +180,7 @@ def test_micromanagers_native_demo_camera_and_stage_acquire(direction, tmp_path,
     setup = Setup.from_dict({"optics": optics, "pupil": {"diameter_px": 32}, "solver": {"method": "zernike"}})
     setup = setup.changed(solver={"max_iterations": 5})  # its beads are Gaussians, which no wavefront explains
     bench = bench_of(demo_configuration(tmp_path, 0), setup, rising="towards" if direction else None)
-    acquired = run_steps(acquisition(bench, 2))
+    acquired = acquisition(bench, 2)
     assert bench.stage.start_um == (-3 if direction else 3) and acquired.focus_um == pytest.approx(0, abs=1)
     assert acquired.result.sign_verified == bool(direction) and "back where it was" in acquired.state
 
@@ -222,7 +223,7 @@ def test_micromanagers_slm_displays_the_pattern(tmp_path):
     (tmp_path / "slm.cfg").write_text("\n".join(lines) + "\n")
     grey = np.arange(24 * 32).reshape(24, 32).astype(np.uint8)
     with bench_of(f"micromanager:{tmp_path / 'slm.cfg'}") as bench:
-        bench.show(grey)
+        bench.send("slm", grey)
     assert np.array_equal(adapters.displayed[-1], grey)
 
 
@@ -239,7 +240,7 @@ def test_the_manuals_devices_file_drives_a_bench(tmp_path, request):
         bench.expose(2)
         bench.lit = True
         bench.stage.move(13_000)
-        bench.push(np.array([-1.0, 0, 1]))
+        bench.send("mirror", np.array([-1.0, 0, 1]))
         assert bench.grab().shape == (20, 20)
     parts = sys.modules.pop("vendor").parts
     assert [call.args[0] for call in parts.go_to_mm.mock_calls] == [13, 12.5] and parts.exposure_us == 2000

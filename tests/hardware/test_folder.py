@@ -15,7 +15,7 @@ from PIL import Image
 from srop_core.errors import InputError
 from srop_core.hardware import changes, folder
 from srop_core.hardware.contract import FailedFrame
-from srop_core.hardware.folder import ExistingFrame, WatchedFolder
+from srop_core.hardware.folder import WatchedFolder
 from srop_core.io.images import FrameStack
 
 SOON_S, NEVER_S = 10, 0.05
@@ -73,10 +73,10 @@ def test_it_starts_with_the_newest_file_and_knows_its_age(tmp_path):
 @pytest.mark.parametrize("age_s", [7 * 86400, 0, -3600])
 def test_only_what_arrives_after_the_start_is_new_whatever_the_clocks_say(tmp_path, age_s):
     write_old(tmp_path / "0.tif", 0, age_s)
-    assert isinstance(gives(opened(tmp_path), 0), ExistingFrame)
+    assert gives(opened(tmp_path), 0).existing
     source = opened(tmp_path)
     write_old(tmp_path / "1.tif", 1, 30 * 86400)
-    new = next(found for _ in range(2) if not isinstance(found := source.read(SOON_S), ExistingFrame))
+    new = next(found for _ in range(2) if not (found := source.read(SOON_S)).existing)
     np.testing.assert_array_equal(new.counts_adu, frame(1))
     assert source.read(NEVER_S) is None
 

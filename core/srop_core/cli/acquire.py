@@ -2,16 +2,15 @@
 
 import argparse
 import sys
-from contextlib import redirect_stdout, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
-from functools import partial
-from typing import TypeVar
+from functools import lru_cache, partial
 
 from srop_core.cli import common
 from srop_core.cli.retrieve import result_outputs, write_result
 from srop_core.cli.simulate import BENCH
 from srop_core.control.acquisition import USUAL_PLANES, acquisition
-from srop_core.control.progress import Progress, Steps, run_steps
 from srop_core.errors import InputError
 from srop_core.hardware.choose import BENCH_FORMS, Wiring
 from srop_core.hardware.contract import TIMEOUT_S, Stopped
@@ -26,16 +25,13 @@ from srop_core.io.setup_file import named_files, save_setup
 from srop_core.report.wording import result_text
 from srop_core.text import one_line, strict_json
 
-T = TypeVar("T")
 SIGN_UNKNOWN = "Nobody has confirmed which way the stage counts, so the sign is not verified: give --rising."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--planes", metavar="N", type=int, help=f"frames through the focus (default: {USUAL_PLANES}; 2 by hand)")
-    add(
-        "--out", metavar="PATH", action="append", default=[], help="an export or a session, as for retrieve; may repeat"
-    )
+    add("--out", metavar="PATH", action="append", default=[], help="an export or a session; may repeat")
     add("--calibrate", metavar="NAME.npz", help="take a calibration stack, and write what srop calibrate would")
     add("--save-frames", metavar="PATH.tif", help="write the frames")
     add("--save-setup", metavar="S.toml", help="write the setup that goes with those frames")
@@ -57,8 +53,12 @@ def add_device_options(parser: argparse.ArgumentParser) -> None:
     common.add_setup_options(parser, required=False)
 
 
-def bench_from(args: argparse.Namespace, outputs: list[Output], inputs: list[str | None]) -> GuardedBench:
-    """Not open yet. Outputs that could not be written are refused now."""
+@contextmanager
+def bench_from(args: argparse.Namespace, outputs: list[Output], inputs: list[str | None]) -> Iterator[GuardedBench]:
+    """Not open yet. Outputs that could not be written are refused first.
+
+    Within the block, progress goes to standard error, and so does a driver's own printing.
+    """
     ask, screen = _ask if args.by_hand else None, args.slm_screen
     wiring = Wiring(
         args.devices, ask, screen, args.reach_um, args.timeout, args.rising, _ask_direction, args.slm_10_bit
@@ -66,27 +66,14 @@ def bench_from(args: argparse.Namespace, outputs: list[Output], inputs: list[str
     setup = common.setup_from(args, BENCH if wiring.simulated else None)
     renewed = setup.changed(bench={"calibration_file": None}) if getattr(args, "calibrate", None) else setup
     check_outputs(outputs, [args.setup, args.devices, *inputs, *named_files(renewed).values()])
-    return GuardedBench(wiring, setup, load_arrays(setup))
-
-
-def watched(bench: GuardedBench, steps: Steps[T]) -> T:
-    """Runs the steps with their progress on standard error, where a driver's own printing goes too."""
-    told: set[str] = set()
-
-    def tell(progress: Progress) -> None:
-        if progress.text not in told:
-            _say(progress.text)
-        if progress.found is None:
-            told.add(progress.text)
-
+    bench = GuardedBench(wiring, setup, load_arrays(setup), lru_cache(_say))  # which repeats no recent sentence
     try:
         with redirect_stdout(sys.stderr), ending_signals():
-            outcome = run_steps(steps, tell)
+            yield bench
     except (KeyboardInterrupt, Stopped):
         _say(f"Stopped. {bench.state}")
         raise KeyboardInterrupt from None
     _say("warning: " * bool(bench.unparked) + bench.state)
-    return outcome
 
 
 def _say(text: str) -> None:
@@ -119,8 +106,8 @@ def run(args: argparse.Namespace) -> int:
         *outputs_of("setup", args.save_setup),
         *result_outputs(args.out),
     ]
-    bench = bench_from(args, outputs, [options.slm.base_file])
-    acquired = watched(bench, acquisition(bench, args.planes, args.stay, args.calibrate))
+    with bench_from(args, outputs, [options.slm.base_file]) as bench:
+        acquired = acquisition(bench, args.planes, args.stay, args.calibrate)
     result, options = acquired.result, replace(options, source="acquired frames")
     session = Session(
         setup=result.setup,

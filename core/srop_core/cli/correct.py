@@ -5,13 +5,14 @@ import sys
 from contextlib import suppress
 
 from srop_core.cli import common
-from srop_core.cli.acquire import add_device_options, bench_from, watched
+from srop_core.cli.acquire import add_device_options, bench_from
 from srop_core.cli.main import BAD_INPUT, INTERRUPTED
 from srop_core.control.correction import EXPORTS, USUAL_ROUNDS, Goal, export_output
 from srop_core.control.loop import correction
 from srop_core.control.measuring import SMOOTH_METHODS
-from srop_core.control.stored import CORRECTORS, restoration
+from srop_core.control.stored import restoration
 from srop_core.errors import InputError
+from srop_core.hardware.guard import CORRECTORS
 from srop_core.text import strict_json
 
 
@@ -44,8 +45,8 @@ def run(args: argparse.Namespace) -> int:
     if args.restore:
         if args.out or args.recalibrate or args.keep_running or args.target:
             raise InputError("--restore measures and writes nothing: leave out what is meant for a new correction.")
-        bench = bench_from(args, [], [])
-        text = watched(bench, restoration(bench))
+        with bench_from(args, [], []) as bench:
+            text = restoration(bench)
         print(strict_json({"text": text, "devices": bench.state}) if args.json else text, flush=True)
         _keep_on_screen(args)
         return 0
@@ -60,10 +61,11 @@ def run(args: argparse.Namespace) -> int:
         keep_running=args.keep_running,
         interval_s=args.interval,
         stay=args.stay,
+        exports=args.out,
     )
     inputs = [args.calibration, args.pattern, args.target if isinstance(args.target, str) else None]
-    bench = bench_from(args, list(map(export_output, args.out)), inputs)
-    outcome = watched(bench, correction(bench, goal, tuple(args.out)))
+    with bench_from(args, list(map(export_output, args.out)), inputs) as bench:
+        outcome = correction(bench, goal)
     for path in args.out:
         outcome.export(path)
     if args.json:

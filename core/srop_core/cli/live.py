@@ -96,15 +96,12 @@ def run(args: argparse.Namespace) -> int:
         source.scan = loop.captures.scan
     loop.averaged, loop.shows_existing = args.average, not args.require_pass
     loop.in_full, loop.auto_exposure = args.require_pass, args.exposure_ms is None
-    try:
-        loop.open(Controls(args.exposure_ms, args.gain, args.region))
+    with loop.open(Controls(args.exposure_ms, args.gain, args.region)):
         if args.teach:
             return _teach(loop, setup, args)
         loop.set_log(TrendLog(args.log, source) if args.log else None)
         loop.gather(args.repeats or 0)
         outcome = _follow(loop, args, limits, messages)
-    finally:
-        loop.close()
     if loop.trend:
         _print_spectrum(*loop.trend.spectrum(args.spectrum), args)
     if mean := loop.mean:

@@ -1,1 +1,1 @@
-"""Driving a bench: `acquire` and `correct`, as generators of progress over guarded devices."""
+"""Driving a bench: `acquire` and `correct`, over guarded devices."""

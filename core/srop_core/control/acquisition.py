@@ -1,16 +1,15 @@
 """A measurement from frames that SROP chooses and takes itself."""
 
-import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.control.caustic import MOST_FRAMES, CausticScan
 from srop_core.control.exposure import AutoExposure
+from srop_core.control.focus import MOST_FRAMES, CausticScan, StageAxis
 from srop_core.control.measuring import QUICK_METHOD, SMOOTH_METHODS, distrust, solved, stoppable, with_smooth_method
-from srop_core.control.planes import FocusAxis, FocusPlanes, focus_planes, stage_axis
-from srop_core.control.progress import Progress, Steps
+from srop_core.control.planes import FocusPlanes, focused
 from srop_core.errors import InputError
 from srop_core.hardware.guard import GuardedBench
 from srop_core.hardware.stage import lacks_cone
@@ -45,7 +44,7 @@ class Acquired:
 
 def acquisition(
     bench: GuardedBench, count: int | None = None, stay: bool = False, calibrate: PathLike | None = None
-) -> Steps[Acquired]:
+) -> Acquired:
     """Opens the bench, takes `count` planes through the focus, and closes it. With `stay` it ends at best focus.
 
     With `calibrate`, they are a calibration stack, and the calibration is written to that file. A laser beam gets the
@@ -66,76 +65,63 @@ def acquisition(
         bench.setup = bench.setup.changed(analysis={"focus": "best"})
     if count not in range(2, MOST_PLANES + 1):
         raise InputError(f"planes is {count}: give a whole number from 2 to {MOST_PLANES}.")
-    yield Progress("Opening the devices")
     with bench:
-        if bench.devices.stage is None:
-            raise InputError("The bench has no stage: define move() and TRAVEL_UM, or turn a stage by hand.")
-        camera = AutoExposure(bench)
-        axis = stage_axis(bench, camera)
-        scan = _beam(bench, axis, camera, count) if beam else _spot(bench, axis, camera, count, calibrate)
-        result, frames, focus_um = yield from scan
+        axis = StageAxis(AutoExposure(bench))
+        bench.say("Finding the focus")
+        scan = _beam if beam else _unknown_cone if lacks_cone(bench.setup) else partial(_spot, calibrate=calibrate)
+        result, frames, focus_um = scan(bench, axis, count)
         if stay and not distrust(result):
-            bench.stage.leave(float(np.clip(focus_um, *axis.span)), "at the waist" if beam else "at best focus")
+            axis.stage.leave(float(np.clip(focus_um, *axis.span)), "at the waist" if beam else "at best focus")
     return Acquired(result, frames, bench.arrays, focus_um, bench.exposures, bench.state)
 
 
-def _beam(bench: GuardedBench, axis: FocusAxis, camera: AutoExposure, most: int) -> Steps[tuple[Result, Array, float]]:
+def _beam(bench: GuardedBench, axis: StageAxis, most: int) -> tuple[Result, Array, float]:
     """A laser beam's result, its frames, and the place of its waist."""
-    scan = CausticScan(bench, axis, camera)
-    yield from scan.bracket()
-    taken = yield from scan.take_beam(most)
-    yield Progress("Solving")
-    result = solved(bench, taken.frames, taken.setup)
+    frames, setup, _ = CausticScan(axis).take_beam(most)
+    result = solved(bench, frames, setup)
     assert result.beam
-    return result, taken.frames, result.beam.waist_at_um
+    return result, frames, result.beam.waist_at_um
 
 
-def _spot(
-    bench: GuardedBench, axis: FocusAxis, camera: AutoExposure, count: int, calibrate: PathLike | None
-) -> Steps[tuple[Result, Array, float]]:
+def _unknown_cone(bench: GuardedBench, axis: StageAxis, count: int) -> tuple[Result, Array, float]:
+    """The same for a lens of unknown f-number. That of a first scan only serves to choose the frames."""
+    axis.start, na = CausticScan(axis).cone()
+    rough = bench.setup.changed(optics={"na": na}, diversity={"position_um": None})
+    axis.camera.sampling = Geometry.of(rough).sampling
+    (planes := focused(axis, rough)).take(count)
+    frames, setup, _ = axis.described(planes.last, bench.setup, "position_um")
+    result = solved(bench, frames, setup)
+    focus_um = {one.key: one.value for one in result.fitted}.get("focus_at_um", planes.focus)
+    return replace(result, declared=None), frames, focus_um
+
+
+def _spot(bench: GuardedBench, axis: StageAxis, count: int, calibrate: PathLike | None) -> tuple[Result, Array, float]:
     """The same for a spot or a scene, with the place of best focus."""
-    setup = bench.setup
-    if unknown := lacks_cone(setup):
-        scan = CausticScan(bench, axis, camera)
-        yield from scan.bracket()
-        # A disc's RMS radius is 1 / √2 of its own, and grows by the tangent of the rim ray's angle.
-        focus_um, px_per_um = scan.parabola()
-        tangent = math.sqrt(2) * px_per_um * (setup.optics.pixel_um or 0) / setup.optics.magnification
-        na = setup.optics.index * math.sin(math.atan(tangent))
-        setup = setup.changed(optics={"na": na}, diversity={"position_um": None})
-        axis, camera.sampling = axis._replace(start=focus_um), Geometry.of(setup).sampling
-    planes = focus_planes(axis, camera, setup)
-    yield from planes.find_focus()
-    if not unknown:
-        yield from _centre(bench, planes)
-    taken = yield from planes.take(count)
-    if unknown:  # that NA only served to choose the frames
-        readings = {"defocus_um": None, "position_um": [planes.focus + um for um in taken.setup.diversity.defocus]}
-        taken = taken._replace(setup=taken.setup.changed(optics={"na": None}, diversity=readings))
-    yield Progress("Solving")
+    planes = focused(axis, bench.setup)
+    _refine_focus(planes)
+    bench.say("Taking frames")
+    frames, setup, _ = planes.take(count)
     if calibrate:
+        bench.say("Calibrating")
         with stoppable(bench):
-            result = (calibrating := Calibrating(taken.frames, taken.setup, bench.arrays)).run()
+            result = (calibrating := Calibrating(frames, setup, bench.arrays)).run()
         save_calibration(calibrating.calibration(result), calibrate)
     else:
-        result = solved(bench, taken.frames, taken.setup)
-    if unknown:
-        focus_um = {one.key: one.value for one in result.fitted}.get("focus_at_um", planes.focus)
-        return replace(result, declared=None), taken.frames, focus_um
+        result = solved(bench, frames, setup)
     if not distrust(result) and result.method in SMOOTH_METHODS:
         planes.refocus(result)
-    return result, taken.frames, planes.focus
+    return result, frames, planes.focus
 
 
-def _centre(bench: GuardedBench, planes: FocusPlanes) -> Steps[None]:
+def _refine_focus(planes: FocusPlanes) -> None:
     """Spherical aberration parts the smallest spot from the best focus, which a quick solve finds."""
     first_defocus = planes.defocus
     while True:
-        taken = yield from planes.take()
-        yield Progress("Refining the focus")
-        result = solved(bench, taken.frames, with_smooth_method(taken.setup, QUICK_METHOD))
+        frames, setup, _ = planes.take()
+        result = solved(planes.bench, frames, with_smooth_method(setup, QUICK_METHOD), "Refining the focus")
         if not distrust(result):
-            return planes.refocus(result, unchanged=True)
+            planes.fresh = planes.last
+            return planes.refocus(result)
         if not planes.widen():  # so the defocus was not at fault, and the setup's own method may yet succeed
             planes.defocus = first_defocus
             return None

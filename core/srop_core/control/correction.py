@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.control.slm import SlmCalibration
-from srop_core.control.stored import CORRECTORS, CorrectorCalibration
+from srop_core.control.stored import CorrectorCalibration
 from srop_core.errors import InputError
+from srop_core.hardware.guard import CORRECTORS
 from srop_core.io.atomic import Output, PathLike, in_memory, write_whole, write_with_sidecar
 from srop_core.io.images import open_frames
 from srop_core.io.maps import load_reference
@@ -51,6 +52,7 @@ class Goal:
     keep_running: bool = False
     interval_s: float = 0.0
     stay: bool = False
+    exports: Sequence[PathLike] = ()  # that the outcome is meant for
 
     def __post_init__(self) -> None:
         if self.corrector not in (None, *CORRECTORS):
@@ -62,6 +64,10 @@ class Goal:
         periods = self.grating_px or (0, 0)
         if len(periods) != 2 or not all(period == 0 or abs(period) >= LEAST_GRATING_PX for period in periods):
             raise InputError(f"The grating is {periods}: give two periods of {LEAST_GRATING_PX:g} px or more, or 0.")
+
+    def check_exports(self, corrector: str) -> None:
+        for path in self.exports:
+            _export_ending(path, corrector)
 
     def target_rad(self, setup: Setup) -> Array:
         grid, target = Grid.of(setup.pupil.diameter_px), self.target
@@ -143,9 +149,8 @@ class Correction:
             own = {"commands": self.setting.tolist(), "dead_actuators": calibration.dead}
         return {
             "version": __version__,
-            **{
-                key: getattr(self, key) for key in ("corrector", "residual_rad", "first_residual_rad", "ending", "text")
-            },
+            "corrector": self.corrector,
+            **{key: getattr(self, key) for key in ("residual_rad", "first_residual_rad", "ending", "text")},
             "rounds": [entry._asdict() for entry in self.rounds],
             **own,
             "exposures": self.exposures,
@@ -157,7 +162,7 @@ class Correction:
         """Write the pattern or the commands, in the format that the name's ending picks."""
         from PIL import Image
 
-        ending = export_ending(path, EXPORTS[self.corrector])
+        ending = _export_ending(path, self.corrector)
         if ending == ".csv":
             return write_whole(path, in_memory(put_table, ("actuator", "command"), enumerate(self.setting.tolist())))
         if ending == ".npy":
@@ -173,8 +178,7 @@ def export_output(path: PathLike) -> Output:
     return Output(path, "corrector's pattern", sidecar=Path(path).suffix.lower() != ".csv")
 
 
-def export_ending(path: PathLike, endings: tuple[str, ...]) -> str:
-    """The name's ending, which has to be one of these."""
-    if (ending := Path(path).suffix.lower()) not in endings:
-        raise InputError(f"{path} has the wrong ending for this corrector: use {', '.join(dict.fromkeys(endings))}.")
+def _export_ending(path: PathLike, corrector: str) -> str:
+    if (ending := Path(path).suffix.lower()) not in EXPORTS[corrector]:
+        raise InputError(f"{path} has the wrong ending for this corrector: use {', '.join(EXPORTS[corrector])}.")
     return ending

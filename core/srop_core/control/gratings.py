@@ -12,11 +12,10 @@ from scipy.optimize import least_squares
 from scipy.special import ndtr
 
 from srop_core.arrays import Array
-from srop_core.control.detection import SceneCopies, signal_of
 from srop_core.control.exposure import AutoExposure, NoSpot, SpotFrame
-from srop_core.control.progress import Progress, Steps
+from srop_core.control.scenes import SceneCopies
 from srop_core.errors import InputError
-from srop_core.hardware.guard import GuardedBench
+from srop_core.frames.detection import signal_of
 
 FIELD, LEAST_FIELD = 40.0, 10.0  # the half width of the view round the spot, in λ·F
 FIELD_RADII = 5.0  # and in RMS radii of a spot with many waves of aberration
@@ -44,41 +43,40 @@ _ACROSS = (np.arange(64) - 31.5) / 128  # half a period, from the middle of one 
 class Gratings:
     """Shows gratings on the SLM, and measures their orders against the `blank` panel's frame."""
 
-    def __init__(self, bench: GuardedBench, camera: AutoExposure, blank: SpotFrame) -> None:
-        assert bench.devices.slm
-        self._bench, self._camera, self._blank, self.shape = bench, camera, blank, bench.devices.slm.shape
+    def __init__(self, camera: AutoExposure, shape: tuple[int, int], blank: SpotFrame) -> None:
+        self._bench, self._camera, self._exposure_ms, self.shape = camera.bench, camera, blank.exposure_ms, shape
         room_px = blank.spot.room_px * (SCENE_ROOM if camera.patch else 1)
         self.half_px = int(min(room_px, max(FIELD * camera.sampling, FIELD_RADII * blank.spot.radius_px)))
         if self.half_px < max(LEAST_FIELD * camera.sampling, 2 * blank.spot.radius_px):
             raise InputError(
-                f"The {camera.sought} has too little room on the camera for the SLM's gratings: centre it, bring the "
+                "The image has too little room on the camera for the SLM's gratings: centre it, bring the "
                 "camera nearer to the focus, or widen its region."
             )
         if blank.clipped:
-            raise InputError(
-                f"The {camera.sought} saturates the camera, which would falsify the SLM's grey scale: dim the beam."
-            )
+            raise InputError("The image saturates the camera, which would falsify the SLM's grey scale: dim the beam.")
         self._window = tuple(slice(round(at) - self.half_px, round(at) + self.half_px) for at in blank.spot.centre_px)
         self._as_spots = camera.patch and SceneCopies(camera.patch, blank.frame, self.half_px, camera.sampling)
         # A scene's blank would match its own noise, which no other frame has, so it is taken again.
-        frames = (camera.like(blank) for _ in range(SCENE_BLANKS)) if self._as_spots else [blank.frame]
+        frames = (
+            (camera.exposed(blank.exposure_ms)[0] for _ in range(SCENE_BLANKS)) if self._as_spots else [blank.frame]
+        )
         self._spot = np.mean([self._view(frame) for frame in frames], 0, dtype=float)
         self._spectrum = fft.fft2(self._spot)
         self.period_px = self._period_for(USUAL_FILL * min(self.shape))
 
-    def grey_scale(self) -> Steps[Array]:
+    def grey_scale(self) -> Array:
         """The phase of each level."""
-        throw_px = yield from self._find_orders()
+        self._bench.say("Looking for the orders of a grating")
+        throw_px = self._find_orders()
         self.period_px = self._period_for(math.hypot(*throw_px) * self.period_px / self._camera.sampling)
-        throw_px = yield from self._find_orders()
+        throw_px = self._find_orders()
         unmixing, powers = self._unmixing(throw_px), []
         for number, level in enumerate(LEVELS):
-            image = self._striped(0, level)
-            powers.append(unmixing @ image.ravel())
-            yield Progress("Measuring the grey scale", image, number / len(LEVELS))
+            self._bench.say("Measuring the grey scale", number / len(LEVELS))
+            powers.append(unmixing @ self._striped(0, level).ravel())
         return grey_scale(LEVELS, *np.transpose(powers)[:2])
 
-    def ramps(self, grey: Callable[[Array], Array]) -> Steps[tuple[Array, float]]:
+    def ramps(self, grey: Callable[[Array], Array]) -> tuple[Array, float]:
         """The beam's axes on the panel, and the share of the light that stays in the zeroth order.
 
         A ramp of k waves a pixel moves the spot by 2 × sampling × axesᵀ k, to the right and up. `grey` turns a phase
@@ -86,11 +84,11 @@ class Gratings:
         """
         from skimage.registration import phase_cross_correlation
 
+        self._bench.say("Finding the beam's size and rotation")
         axes, shares = [], []
         for pixels in np.indices(self.shape)[::-1]:
             ramps = [sign * math.tau * pixels / self.period_px for sign in (1, -1)]
             ahead, back = (self._mean_image(grey(ramp), grey(ramp + math.pi)) for ramp in ramps)
-            yield Progress("Finding the beam's size and rotation", ahead)
             # The zeroth order drops out of their difference.
             orders = np.maximum(ahead - back, 0), np.maximum(back - ahead, 0)
             padded = (np.pad(order, self.half_px // 2) for order in orders)
@@ -124,8 +122,8 @@ class Gratings:
     def _mean_image(self, *patterns: Array) -> Array:
         images = []
         for grey in patterns:
-            self._bench.show(grey)
-            images.append(self._view(self._camera.like(self._blank)))
+            self._bench.send("slm", grey)
+            images.append(self._view(self._camera.exposed(self._exposure_ms)[0]))
             dim = self._light(images[-1]) < LEAST_LIGHT * self._light(self._spot)
             if dim and self._copies(images[-1]).max() < LEAST_ORDER:
                 raise NoSpot("The light went out while the SLM was calibrated: unblock the beam, and open any iris.")
@@ -137,16 +135,14 @@ class Gratings:
         inverse = self._spectrum.conj() / (abs(self._spectrum) ** 2 + floor**2)
         return fft.fftshift(fft.ifft2(fft.fft2(image) * inverse).real) / np.mean(self._spectrum * inverse).real
 
-    def _find_orders(self) -> Steps[Array]:
+    def _find_orders(self) -> Array:
         """Rows and columns from the zeroth order to a first. Finer stripes are tried if the beam is narrow."""
         middle, kernel = self.half_px, self._copies(self._spot)
         far = np.hypot(*(np.indices(kernel.shape) - middle)) > LEAST_THROW * self._camera.sampling
         far[[0, -1]] = far[:, [0, -1]] = False
         while True:
             for levels in STRIPES:
-                image = self._striped(*levels)
-                yield Progress("Looking for the orders of a grating", image)
-                copies = self._copies(image)
+                copies = self._copies(self._striped(*levels))
                 copies -= copies[middle, middle] * kernel
                 paired = np.minimum(copies, np.roll(copies[::-1, ::-1], 1, (0, 1)))
                 peaks = far & (paired == ndimage.maximum_filter(paired, 3))

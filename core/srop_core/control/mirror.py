@@ -7,28 +7,24 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import nnls
 
-from srop_core.analysis.figures import fit_zernike
 from srop_core.arrays import Array
 from srop_core.control.measuring import (
     FULL_METHOD,
-    MARGIN_PX,
     QUICK_METHOD,
     MapShapes,
-    Tracking,
     Untrusted,
     distrust,
-    extended,
+    focus_rad,
+    stoppable,
     with_smooth_method,
 )
-from srop_core.control.planes import FixedPlane, FocusPlanes
-from srop_core.control.progress import Progress, Steps
+from srop_core.control.planes import Planes
 from srop_core.errors import InputError
-from srop_core.hardware.guard import GuardedBench
+from srop_core.hardware.contract import MirrorDevice
+from srop_core.measure.tracking.tracker import Tracker
 from srop_core.optics import zernike
-from srop_core.optics.geometry import Geometry
 from srop_core.optics.grid import Grid
 from srop_core.optics.pupil import Bench
-from srop_core.result import Result
 
 DAMPING = 0.5  # of the noise; not all of it, since the next round mends what a step gets wrong
 STROKE_COST = 0.003  # of a typical actuator's effect: no stroke is spent on shapes that the mirror can barely make
@@ -135,99 +131,99 @@ def last_noll_for(actuators: int) -> int:
     return min(max(orders * (orders + 1) // 2, FEWEST_TERMS), MOST_TERMS)
 
 
+def terms_suffice(actuators: int) -> bool:
+    """More actuators make bumps that no Zernike terms draw."""
+    return TERMS_PER_ACTUATOR * actuators <= MOST_TERMS
+
+
 class _ResponseMeter:
     """Measures changes from the wavefront at rest, which is held in the model so that only the poke is unknown."""
 
-    def __init__(self, bench: GuardedBench, planes: FocusPlanes | FixedPlane, at_rest: Result, actuators: int) -> None:
-        self._bench, self._planes = bench, planes
-        optics = Bench(at_rest.setup, bench.arrays)
-        self.grid, self._shapes, inner = optics.grid, MapShapes(bench), slice(MARGIN_PX, -MARGIN_PX)
-        held_rad = extended(self._shapes.of(at_rest.absolute_rad), self.grid)[inner, inner]
-        if bench.arrays.calibration:  # which holds the bench's own map already
-            held_rad[:] = 0
-        self._arrays = replace(
-            bench.arrays, diversity_rad=held_rad + optics.added_rad(self.grid)[0], reference_rad=None
-        )
-        self._last_noll = last_noll_for(actuators)
-        self._tracking = Tracking()
-        self._actuators, self.inside = actuators, self._shapes.inside
+    _tracker: Tracker | None = None
+
+    def __init__(self, planes: Planes, actuators: int) -> None:
+        self._bench = bench = planes.bench
+        self._planes, self._actuators, self.shapes = planes, actuators, MapShapes(bench)
+        planes.refocus(at_rest := planes.measure())
+        known_rad = Bench(at_rest.setup, bench.arrays).added_rad(self.shapes.grid)[0]
+        if not bench.arrays.calibration:  # which would hold the bench's own map already
+            known_rad = known_rad + self.shapes.extended(self.shapes.of(at_rest.absolute_rad))[self.shapes.unpadded]
+        self._arrays = replace(bench.arrays, diversity_rad=known_rad, reference_rad=None)
         self.rests: list[Array] = []
-        self._rad_per_px = math.pi / (2 * Geometry.of(bench.setup).sampling)  # RMS of the tilt that moves the spot so
+        self.rest()
 
-    def rest(self) -> Steps[None]:
-        self.rests.append((yield from self.state(np.zeros(self._actuators))))
+    def rest(self) -> None:
+        self.rests.append(self.state(np.zeros(self._actuators)))
 
-    def effects(self, pokes: Array) -> Steps[Array]:
+    def effects(self, pokes: Array) -> Array:
         """The change of state that each row of commands makes."""
         effects = []
         for first in range(0, len(pokes), RESTS_EVERY):
             states = []
             for number, commands in enumerate(pokes[first : first + RESTS_EVERY], first):
-                yield Progress(f"Measuring actuator {number + 1} of {len(pokes)}", fraction=number / len(pokes))
-                states.append((yield from self.state(commands)))
-            yield from self.rest()
+                self._bench.say(f"Measuring actuator {number + 1} of {len(pokes)}", number / len(pokes))
+                states.append(self.state(commands))
+            self.rest()
             effects.append(states - np.linspace(self.rests[-2], self.rests[-1], len(states) + 2)[1:-1])
         return np.concatenate(effects)
 
     @property
     def noise_rad(self) -> float:
         """Of one effect."""
-        return float(np.median(self.rms_rad(np.diff(self.rests, axis=0))))
+        return float(np.median(_rms_rad(np.diff(self.rests, axis=0))))
 
-    @staticmethod
-    def rms_rad(states: Array) -> Array:
-        return np.sqrt(np.mean(states[..., :-_DRIFTS] ** 2, -1))
-
-    def state(self, commands: Array) -> Steps[Array]:
+    def state(self, commands: Array) -> Array:
         """The map's pixels without piston, tilt and focus, followed by the two tilts and the focus."""
-        self._bench.push(commands)
-        taken = yield from self._planes.take()
-        few = TERMS_PER_ACTUATOR * self._actuators <= MOST_TERMS  # more actuators make bumps that no terms draw
-        setup = with_smooth_method(taken.setup, QUICK_METHOD if few else FULL_METHOD).changed(
-            diversity={"zernike_rad": (), "map_file": None},
-            solver={"last_noll": self._last_noll, "sparsity": self._last_noll if few else None},
-            analysis={"reference_file": None, "remove_noll": ()},
-        )
-        result = self._tracking(self._bench, taken.frames, setup, self._arrays)
+        self._bench.send("mirror", commands)
+        frames, setup, centre_px = self._planes.take()
+        if not self._tracker:
+            few, last_noll = terms_suffice(self._actuators), last_noll_for(self._actuators)
+            setup = with_smooth_method(setup, QUICK_METHOD if few else FULL_METHOD).changed(
+                diversity={"zernike_rad": (), "map_file": None},
+                solver={"last_noll": last_noll, "sparsity": last_noll if few else None},
+                analysis={"reference_file": None, "remove_noll": ()},
+            )
+            self._tracker = Tracker(setup, self._arrays)
+        with stoppable(self._bench):
+            result = self._tracker.update(frames, self._bench.stop.is_set)
         if why := distrust(result):
             raise Untrusted(f"A measurement of the mirror's actuators is not trusted. {why}")
-        focus_rad = fit_zernike(result.absolute_rad, self.grid, 4)[3]
-        return np.r_[self._shapes.of(result.absolute_rad)[self.inside], taken.centre_px * self._rad_per_px, focus_rad]
+        tilts_rad = centre_px * math.pi / (2 * self._planes.camera.sampling)  # RMS, of those that move the spot so
+        return np.r_[self.shapes.of(result.absolute_rad)[self.shapes.inside], tilts_rad, focus_rad(result) / 3**0.5]
 
 
-def calibrate_mirror(
-    bench: GuardedBench, planes: FocusPlanes | FixedPlane, at_rest: Result
-) -> Steps[MirrorCalibration]:
+def _rms_rad(states: Array) -> Array:
+    return np.sqrt(np.mean(states[..., :-_DRIFTS] ** 2, -1))
+
+
+def calibrate_mirror(planes: Planes, mirror: MirrorDevice) -> MirrorCalibration:
     """Measures the influences, one actuator at a time."""
-    assert bench.devices.mirror
-    count = bench.devices.mirror.actuators
-    meter = _ResponseMeter(bench, planes, at_rest, count)
-    yield from meter.rest()
-    size = yield from _poke_size(meter, count, min(MOST_POKE, bench.devices.mirror.neighbour_limit))
+    planes.bench.say("Finding the mirror's strength")
+    meter = _ResponseMeter(planes, count := mirror.actuators)
+    size = _poke_size(meter, count, min(MOST_POKE, mirror.neighbour_limit))
     # Signs alternate, so that an error of the rest does not add up over the actuators.
     pokes = size * (-1.0) ** np.arange(count)
-    effects = (yield from meter.effects(np.diag(pokes))) / pokes[:, None]
-    noise_rad, strengths_rad = meter.noise_rad / size, meter.rms_rad(effects)
+    effects = meter.effects(np.diag(pokes)) / pokes[:, None]
+    noise_rad, strengths_rad = meter.noise_rad / size, _rms_rad(effects)
     alive = strengths_rad > max(DEAD_SIGMAS * noise_rad, DEAD_SHARE * np.median(strengths_rad))
     if not alive.any():
         raise InputError("No actuator shows above the noise: check the mirror's supply, and steady the bench.")
     effects[~alive] = 0
-    influence_rad = np.full((count, *meter.inside.shape), np.nan)
-    influence_rad[:, meter.inside] = effects[:, :-_DRIFTS]
+    influence_rad = np.full((count, *meter.shapes.inside.shape), np.nan)
+    influence_rad[:, meter.shapes.inside] = effects[:, :-_DRIFTS]
     return MirrorCalibration(influence_rad, effects[:, -_DRIFTS:].copy(), noise_rad)
 
 
-def _poke_size(meter: _ResponseMeter, count: int, most: float) -> Steps[float]:
+def _poke_size(meter: _ResponseMeter, count: int, most: float) -> float:
     """Grows a small random command until its effect is clear, because a mirror's stroke may be 1 rad or 100.
 
     Beyond `BLIND_POKE` it grows only while the wavefront follows.
     """
     signs, size, last_rad = np.random.default_rng(0).choice([-1.0, 1.0], count), min(FIRST_POKE, most / 2), 0.0
     while True:
-        yield Progress("Finding the mirror's strength")
-        state = yield from meter.state(size * signs)
-        yield from meter.rest()
-        change_rad = float(meter.rms_rad(state - np.mean(meter.rests[-2:], 0)))
+        state = meter.state(size * signs)
+        meter.rest()
+        change_rad = float(_rms_rad(state - np.mean(meter.rests[-2:], 0)))
         follows = change_rad > max(DEAD_SIGMAS * meter.noise_rad, last_rad)
         if follows and (change_rad >= CLEAR_RAD or size >= most / 2):
             # Neighbouring bumps overlap so far that a random sum's RMS is about two thirds of one bump's peak.

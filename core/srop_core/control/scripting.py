@@ -1,12 +1,12 @@
 """`acquire`, `correct` and `restore_correction`, as scripts call them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from srop_core.control.acquisition import acquisition
 from srop_core.control.correction import USUAL_ROUNDS, Correction, Goal, Pattern, Target
 from srop_core.control.loop import correction
-from srop_core.control.progress import Steps, T, run_steps
 from srop_core.control.stored import restoration
 from srop_core.hardware.choose import Wiring
 from srop_core.hardware.driver import ending_signals
@@ -40,8 +40,8 @@ def acquire(
     hand. `calibrate` names the bench calibration to make of the frames. `tell` gets a sentence for each step.
     `rising`, "away" or "towards", says where a Micro-Manager stage takes the camera as its position rises; it is kept.
     """
-    bench = _bench(Wiring(devices, by_hand, None, reach_um, timeout_s, rising), setup)
-    return _run(bench, acquisition(bench, planes, stay, calibrate), tell).result
+    with _bench(Wiring(devices, by_hand, None, reach_um, timeout_s, rising), setup, tell) as bench:
+        return acquisition(bench, planes, stay, calibrate).result
 
 
 def correct(
@@ -72,8 +72,8 @@ def correct(
     goal = Goal(
         calibration, recalibrate, corrector, target, grating_px, pattern, rounds, keep_running, interval_s, stay
     )
-    bench = _bench(Wiring(devices, None, slm_screen, reach_um, timeout_s, rising, slm_10_bit=slm_10_bit), setup)
-    outcome = _run(bench, correction(bench, goal), tell)
+    with _bench(Wiring(devices, None, slm_screen, reach_um, timeout_s, rising, None, slm_10_bit), setup, tell) as bench:
+        outcome = correction(bench, goal)
     if outcome.ending == "stopped" and not keep_running:
         raise KeyboardInterrupt
     return outcome
@@ -83,17 +83,13 @@ def restore_correction(
     devices: PathLike, setup: Setup, *, slm_screen: int | None = None, slm_10_bit: bool = False
 ) -> str:
     """Put the last correction of these devices back on them, without measuring. Returns a sentence that says which."""
-    bench = _bench(Wiring(devices, slm_screen=slm_screen, slm_10_bit=slm_10_bit), setup)
-    return _run(bench, restoration(bench), None)
+    with _bench(Wiring(devices, slm_screen=slm_screen, slm_10_bit=slm_10_bit), setup, None) as bench:
+        return restoration(bench)
 
 
-def _bench(wiring: Wiring, setup: Setup) -> GuardedBench:
-    return GuardedBench(wiring, checked_setup(setup), load_arrays(setup))
-
-
-def _run(bench: GuardedBench, steps: Steps[T], tell: Tell) -> T:
+@contextmanager
+def _bench(wiring: Wiring, setup: Setup, tell: Tell) -> Iterator[GuardedBench]:
     with ending_signals(pass_on=True):
-        outcome = run_steps(steps, (lambda progress: tell(progress.text)) if tell else None)
+        yield (bench := GuardedBench(wiring, checked_setup(setup), load_arrays(setup), tell))
     if bench.unparked:
-        warnings.warn(bench.state, stacklevel=3)
-    return outcome
+        warnings.warn(bench.state, stacklevel=4)

@@ -8,15 +8,13 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.optimize import least_squares
 
-from srop_core.analysis.figures import fit_zernike
 from srop_core.arrays import Array
 from srop_core.control.exposure import AutoExposure, SpotFrame
+from srop_core.control.focus import FocusAxis
 from srop_core.control.gratings import THROW, Gratings
-from srop_core.control.measuring import MapShapes, extended, measured, padded, rms_rad, solved, with_smooth_method
-from srop_core.control.planes import SCENE_DEFOCUS_RAD, FocusAxis, FocusPlanes, PlaneFrame, focus_planes
-from srop_core.control.progress import Progress, Steps
+from srop_core.control.measuring import MapShapes, focus_rad, rms_rad, solved, with_smooth_method
+from srop_core.control.planes import SCENE_DEFOCUS_RAD, FocusPlanes, focused
 from srop_core.errors import InputError
-from srop_core.hardware.guard import GuardedBench
 from srop_core.optics import zernike
 from srop_core.optics.geometry import RECOMMENDED_DEFOCUS_RAD, Geometry
 from srop_core.optics.grid import Grid, wrap
@@ -140,17 +138,20 @@ class SlmCalibration:
         )
 
 
-class SlmLens:
+class SlmLens(FocusAxis):
     """Shows `under_rad`, a phase on the panel, with a lens on top. `blank` is the blank panel's frame, if it is seen.
 
     Light that ignores the pattern, and the orders that a flawed grey scale makes, would interfere with the spot.
     Each frame is therefore the mean of two with half a wave of piston between them, less the blank's share.
     """
 
-    def __init__(self, bench: GuardedBench, camera: AutoExposure, slm: SlmCalibration, blank: SpotFrame | None) -> None:
-        self._bench, self._camera, self.slm, self._blank = bench, camera, slm, blank
-        self.under_rad: Array = np.zeros(slm.shape, np.float32)
-        self.grating_rad: Array | None = None  # the user's own, in place of the carrier
+    name, key, averaged = "SLM", "defocus_rad", 2
+    under_rad: Array | float = 0.0
+    grating_rad: Array | None = None  # the user's own, in place of the carrier
+
+    def __init__(self, camera: AutoExposure, slm: SlmCalibration, blank: SpotFrame | None) -> None:
+        self.camera, self.bench, self.slm, self._blank = camera, camera.bench, slm, blank
+        self.span, self.sign_known = (-slm.steepest_rad / 4, slm.steepest_rad / 4), slm.sign_verified
 
     @property
     def blaze_rad(self) -> Array:
@@ -158,64 +159,59 @@ class SlmLens:
 
     def first_order(self, near_px: tuple[float, float] | None) -> SpotFrame:
         """Finds the grating's spot. With a carrier, the camera subtracts the zeroth order from now on."""
-        camera = self._camera
+        camera = self.camera
         if self.slm.carrier_waves and camera.stray_adu_per_ms is None:
-            shot = self._blank or self.shoot(0.0, picture=True).shot
-            disc_px = math.pi * Geometry.of(self._bench.setup).spot_radius_px(RECOMMENDED_DEFOCUS_RAD) ** 2
+            shot = self._blank or self.shoot(0.0, picture=True)
+            disc_px = math.pi * Geometry.of(self.bench.setup).spot_radius_px(RECOMMENDED_DEFOCUS_RAD) ** 2
             wanted_ms, frames = shot.suited_ms * max(shot.spot.peak_adu * disc_px / shot.spot.flux_adu, 1), []
             for sign in 1, -1:  # on the other diagonal, so that the two have only the zeroth order in common
-                self._bench.show(self.slm.grey(self.slm.carrier_rad(sign, -sign)))
+                self.bench.send("slm", self.slm.grey(self.slm.carrier_rad(sign, -sign)))
                 frame, exposure_ms = camera.exposed(wanted_ms)  # as long as a defocused spot will need
                 frames.append(frame)
             camera.subtract(np.min(frames, 0), exposure_ms)
         camera.near_px = near_px
-        return self.shoot(0.0, picture=True).shot
+        return self.shoot(0.0, picture=True)
 
-    @property
-    def axis(self) -> FocusAxis:
-        most_rad = self.slm.steepest_rad / 4
-        return FocusAxis("SLM", self.shoot, (-most_rad, most_rad), 0.0, "defocus_rad", self.slm.sign_verified, 2)
-
-    def shoot(self, defocus_rad: float, guess_ms: float | None = None, picture: bool = False) -> PlaneFrame:
-        panel_rad = self.under_rad + self.blaze_rad + defocus_rad * self.slm.lens_rad
-        self._bench.show(self.slm.grey(panel_rad))
-        first = self._camera.take(guess_ms)
+    def shoot(self, place: float, guess_ms: float | None = None, picture: bool = False) -> SpotFrame:
+        panel_rad = self.under_rad + self.blaze_rad + place * self.slm.lens_rad
+        self.bench.send("slm", self.slm.grey(panel_rad))
+        first = self.camera.take(guess_ms)._replace(place=place)
         if picture:
-            return PlaneFrame(defocus_rad, first)
-        self._bench.show(self.slm.grey(panel_rad + math.pi))
-        second = self._camera.like(first)
+            return first
+        self.bench.send("slm", self.slm.grey(panel_rad + math.pi))
+        second = self.camera.exposed(first.exposure_ms)[0]
         mean = (first.frame.astype(np.float32) + second) / 2
         if (blank := self._blank) and not self.slm.carrier_waves:
             share = self.slm.unmodulated * first.exposure_ms / blank.exposure_ms
             mean -= share * (blank.frame.astype(np.float32) - blank.spot.background_adu)
-        if full_adu := self._camera.full_adu:
+        if full_adu := self.camera.full_adu:
             mean[np.maximum(first.frame, second) >= full_adu] = full_adu
-        return PlaneFrame(defocus_rad, first._replace(frame=mean.astype(np.float32)))
+        return first._replace(frame=mean.astype(np.float32))
 
 
-def calibrate_slm(bench: GuardedBench, camera: AutoExposure, blank: SpotFrame) -> Steps[SlmCalibration]:
+def calibrate_slm(camera: AutoExposure, shape: tuple[int, int], blank: SpotFrame) -> SlmCalibration:
     """Finds out about an SLM with the camera alone: gratings first, then lenses, then a known shape."""
-    gratings = Gratings(bench, camera, blank)
-    middle_px = (np.array(gratings.shape[::-1]) - 1) / 2
-    slm = SlmCalibration(gratings.shape, middle_px, np.eye(2), (yield from gratings.grey_scale()), 0.0)
-    axes_px, unmodulated = yield from gratings.ramps(slm.grey)
+    gratings = Gratings(camera, shape, blank)
+    slm = SlmCalibration(shape, (np.array(shape[::-1]) - 1) / 2, np.eye(2), gratings.grey_scale(), 0.0)
+    axes_px, unmodulated = gratings.ramps(slm.grey)
     slm, throw_px = replace(slm, axes_px=axes_px, unmodulated=unmodulated), THROW * gratings.half_px
     if unmodulated > MOST_UNMODULATED and not camera.patch:  # a scene's orders would overlap
         slm = replace(slm, carrier_waves=min(throw_px / camera.sampling, slm.steepest_rad / (math.pi * math.sqrt(2))))
-    lens = SlmLens(bench, camera, slm, blank)
+    lens, bench = SlmLens(camera, slm, blank), camera.bench
     first = lens.first_order(None) if slm.carrier_waves else blank
-    yield from _centre(lens, camera, throw_px)
-    planes = focus_planes(lens.axis, camera, bench.setup)
-    yield from planes.find_focus(PlaneFrame(0.0, first))
-    yield from _sign_from_pupil(bench, lens, planes)
-    yield from _place(bench, lens, planes)
+    _centre(lens, throw_px)
+    planes = focused(lens, bench.setup, first)
+    _sign_from_pupil(lens, planes)
+    _place(lens, planes)
     if bench.devices.stage and Geometry.of(bench.setup).na:
-        yield from _sign_from_stage(bench, lens, planes)
+        _sign_from_stage(lens, planes)
     return lens.slm
 
 
-def _centre(lens: SlmLens, camera: AutoExposure, throw_px: float) -> Steps[None]:
+def _centre(lens: SlmLens, throw_px: float) -> None:
     """A lens of a rad whose centre misses the beam's by δ radii moves the spot by 4 a δ × sampling / π."""
+    lens.bench.say("Finding the beam's centre")
+    camera = lens.camera
     px_per_rad, near_px = 4 * camera.sampling / math.pi, camera.near_px
     most_rad = SCENE_DEFOCUS_RAD if camera.patch else RECOMMENDED_DEFOCUS_RAD
     miss = float(np.hypot(*lens.slm.pupil_points).max())
@@ -224,44 +220,44 @@ def _centre(lens: SlmLens, camera: AutoExposure, throw_px: float) -> Steps[None]
         shots = []
         for sign in 1, -1:
             camera.near_px = near_px
-            shots.append(lens.shoot(sign * strength_rad).shot)
-            yield Progress("Finding the beam's centre", shots[-1].frame)
-        down, right = camera.shift_px(shots[0], shots[1]) / (2 * strength_rad * px_per_rad)
+            shots.append(lens.shoot(sign * strength_rad))
+        shift_px = np.subtract(shots[0].spot.centre_px, shots[1].spot.centre_px)
+        if camera.patch:
+            shift_px = camera.patch.shift_px(shots[0].frame, shots[1].frame)
+        down, right = shift_px / (2 * strength_rad * px_per_rad)
         lens.slm = replace(lens.slm, centre_px=lens.slm.centre_px + lens.slm.axes_px @ [right, -down])
         if (miss := math.hypot(down, right)) < PLACED:
             break
     camera.near_px = near_px
 
 
-def _sign_from_pupil(bench: GuardedBench, lens: SlmLens, planes: FocusPlanes) -> Steps[None]:
+def _sign_from_pupil(lens: SlmLens, planes: FocusPlanes) -> None:
     """The twin has the pupil turned by 180°, so a pupil that is not symmetric fits only one of the two.
 
     That verifies nothing, since the setup may have the pupil the wrong way round.
     """
-    optics = Bench(bench.setup, bench.arrays)
+    optics = Bench(lens.bench.setup, lens.bench.arrays)
     amplitude = optics.amplitude(optics.grid)
     if rms_rad(amplitude - amplitude[::-1, ::-1]) < ASYMMETRIC:
         return
-    taken = yield from planes.take()
-    yield Progress("Finding the SLM's sign")
+    taken = planes.take()
     setup = with_smooth_method(taken.setup)
     turned = setup.changed(diversity={"defocus_rad": [-rad for rad in setup.diversity.defocus]})
-    misfit, twins_misfit = (solved(bench, taken.frames, one).chi_squared for one in (setup, turned))
-    if twins_misfit < misfit:
+    own, twin = (solved(lens.bench, taken.frames, one, "Finding the SLM's sign") for one in (setup, turned))
+    if twin.chi_squared < own.chi_squared:
         lens.slm, planes.focus = lens.slm.twin(), -planes.focus
 
 
-def _place(bench: GuardedBench, lens: SlmLens, planes: FocusPlanes) -> Steps[None]:
+def _place(lens: SlmLens, planes: FocusPlanes) -> None:
     """Shows a known shape and its negative on the flattened beam, and fits the placing to what is measured.
 
     The gratings' scale rests on the declared f-number, and the lenses' centre on even illumination. This does not.
     """
-    result = yield from measured(bench, planes)
-    planes.refocus(result)
-    shapes = MapShapes(bench)
-    grid = shapes.grid
-    flat_rad = lens.slm.on_panel(-extended(shapes.of(result.absolute_rad), grid), padded(grid))
-    points = np.array(np.broadcast_arrays(grid.x, grid.y))
+    lens.bench.say("Checking the calibration with a known shape")
+    planes.refocus(result := planes.measure())
+    shapes = MapShapes(lens.bench)
+    flat_rad = lens.slm.on_panel(-shapes.extended(shapes.of(result.absolute_rad)), shapes.padded)
+    points = np.array(np.broadcast_arrays(shapes.grid.x, shapes.grid.y))
 
     def transform(values: Array) -> Array:
         return np.array([[1 + values[2], -values[3]], [values[3], 1 + values[2]]])
@@ -273,9 +269,8 @@ def _place(bench: GuardedBench, lens: SlmLens, planes: FocusPlanes) -> Steps[Non
     for _ in range(MOST_PASSES):
         maps, shape_rad = [], _known_shape_rad(lens.slm.pupil_points.clip(-1.5, 1.5))
         for sign in 1, -1:
-            yield Progress("Checking the calibration with a known shape")
             lens.under_rad = flat_rad + sign * shape_rad
-            maps.append((yield from measured(bench, planes)).absolute_rad)
+            maps.append(planes.measure().absolute_rad)
         fit = least_squares(misfits, np.zeros(4), args=[(maps[0] - maps[1]) / 2])
         if rms_rad(fit.fun) > WORST_MATCH * math.hypot(*KNOWN_SHAPE_RAD.values()):
             raise InputError(
@@ -294,20 +289,16 @@ def _known_shape_rad(points: Array) -> Array:
     return np.sum([rad * zernike.term(noll, *points) for noll, rad in KNOWN_SHAPE_RAD.items()], 0)
 
 
-def _sign_from_stage(bench: GuardedBench, lens: SlmLens, planes: FocusPlanes) -> Steps[None]:
+def _sign_from_stage(lens: SlmLens, planes: FocusPlanes) -> None:
     """A known step of a stage is the one defocus whose sign does not come from the SLM itself."""
-    stage, geometry = bench.take_stage(), Geometry.of(bench.setup)
+    stage = lens.bench.take_stage()
     if not stage.device.sign_known or stage.at_um is None:
         return
-    (low_um, high_um), start_um, step_um = stage.travel_um, stage.start_um, SIGN_STEP_RAD / abs(geometry.rad_per_um)
-    further_um = (
-        min(start_um + step_um, high_um) if start_um < (low_um + high_um) / 2 else max(start_um - step_um, low_um)
-    )
-    places_um, foci_rad, grid = [], [], Bench(bench.setup, bench.arrays).grid
-    for z_um in further_um, start_um:
-        yield Progress("Finding the SLM's sign with the stage")
-        places_um.append(stage.move(z_um))
-        foci_rad.append(fit_zernike((yield from measured(bench, planes)).absolute_rad, grid, 4)[3] * math.sqrt(3))
-    expected_rad, found_rad = (places_um[0] - places_um[1]) * geometry.rad_per_um, foci_rad[0] - foci_rad[1]
+    lens.bench.say("Finding the SLM's sign with the stage")
+    step_um = math.copysign(SIGN_STEP_RAD * stage.um_per_rad, np.mean(stage.travel_um) - stage.start_um)
+    places_um = float(np.clip(stage.start_um + step_um, *stage.travel_um)), stage.start_um
+    further, back = np.array([(stage.move(z_um), focus_rad(planes.measure())) for z_um in places_um])
+    moved_um, found_rad = further - back
+    expected_rad = moved_um * Geometry.of(lens.bench.setup).rad_per_um
     if abs(expected_rad) / 2 < abs(found_rad) < 2 * abs(expected_rad):
         lens.slm = replace(lens.slm if found_rad * expected_rad > 0 else lens.slm.twin(), sign_verified=True)

@@ -12,11 +12,10 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.control.mirror import MirrorCalibration
-from srop_core.control.progress import Progress, Steps
 from srop_core.control.slm import SlmCalibration
 from srop_core.errors import InputError
 from srop_core.hardware.choose import Wiring
-from srop_core.hardware.guard import GuardedBench
+from srop_core.hardware.guard import CORRECTORS, GuardedBench
 from srop_core.io.archive import ArchiveFormat
 from srop_core.io.atomic import PathLike
 from srop_core.io.installation import user_folder
@@ -25,7 +24,6 @@ from srop_core.optics.grid import Grid
 from srop_core.settings import Setup
 
 CorrectorCalibration = SlmCalibration | MirrorCalibration
-CORRECTORS = {"slm": "SLM", "mirror": "mirror"}
 AGAIN = "calibrate again, or name a new file"
 SAME_WITHIN = 0.01
 _CALIBRATION = ArchiveFormat("corrector's calibration", "srop_corrector.npy", 2, "name a new file")
@@ -58,15 +56,10 @@ def load_corrector(path: PathLike, setup: Setup) -> CorrectorCalibration:
                 about |= {"sign_verified": False, "carrier_waves": 0.0}
             rows, columns = map(int, stored.array("shape"))
             centre_px, axes_px = stored.array("centre_px").reshape(2), stored.array("axes_px").reshape(2, 2)
-            phase_rad, stray, carrier = (
-                stored.array("phase_rad").reshape(256),
-                about["unmodulated"],
-                about["carrier_waves"],
-            )
+            phase_rad, stray = stored.array("phase_rad").reshape(256), about["unmodulated"]
+            verified, carrier = about["sign_verified"], about["carrier_waves"]
             _check(np.r_[centre_px, np.linalg.inv(axes_px).ravel(), phase_rad, stray, carrier], phase_rad[-1])
-            return SlmCalibration(
-                (rows, columns), centre_px, axes_px, phase_rad, stray, about["sign_verified"], carrier
-            )
+            return SlmCalibration((rows, columns), centre_px, axes_px, phase_rad, stray, verified, carrier)
         size, drift_rad = Grid.of(setup.pupil.diameter_px).size, stored.array("drift_rad").reshape(-1, 3)
         influence_rad = stored.array("influence_rad").astype(float).reshape(len(drift_rad), size, size)
         inside = influence_rad[:, np.isfinite(influence_rad[0])]
@@ -116,20 +109,17 @@ def kept_corrections(wiring: Wiring) -> Iterator[KeptCorrection]:
                 yield KeptCorrection(kind, *arrays, float(about["wavelength_nm"]), words)
 
 
-def restoration(bench: GuardedBench) -> Steps[str]:
+def restoration(bench: GuardedBench) -> str:
     """Puts the kept corrections back, without measuring, and says which."""
     if not (kept := list(kept_corrections(bench.wiring))):
         raise InputError("No correction is kept for these devices: correct them first.")
     for one in kept:
         if not math.isclose(one.wavelength_nm, bench.setup.optics.wavelength_nm, rel_tol=SAME_WITHIN):
             raise InputError(f"The kept correction is for {one.wavelength_nm:g} nm: use that light, or correct again.")
-    yield Progress("Opening the devices")
     with bench:
         for one in kept:
-            if getattr(bench.devices, one.kind) is None:
-                raise InputError(f"The bench no longer has its {CORRECTORS[one.kind]}: correct again.")
             bench.neighbours = one.neighbours
-            (bench.leave_slm if one.kind == "slm" else bench.leave_mirror)(one.setting, "at its last correction")
+            bench.leave(one.kind, one.setting, "at its last correction")
     if bench.unparked:
         raise InputError(bench.state)
     return f"Restored {' and '.join(one.words for one in kept)}. Correct again if the bench has changed."

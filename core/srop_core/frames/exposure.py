@@ -50,3 +50,11 @@ def exposure(frame: Array, setup: Setup) -> Exposure:
     else:
         advice = "Well exposed."
     return Exposure(fraction, saturated, advice)
+
+
+def averaging(setup: Setup, frames: int) -> Setup:
+    """For the mean of so many frames, which has the noise of one with as many times the electrons."""
+    gain, noise = setup.camera.gain_e_per_adu, setup.camera.read_noise_e
+    return setup.changed(
+        camera={"gain_e_per_adu": gain and gain * frames, "read_noise_e": noise and noise * frames**0.5}
+    )

@@ -15,50 +15,40 @@ from srop_core.hardware.genicam import BaslerCamera, GenicamCamera
 from srop_core.hardware.micromanager import DIRECTIONS, MicroManagerCamera
 from srop_core.hardware.mount import SimulatedMount
 from srop_core.hardware.screen import screen_slm
-from srop_core.hardware.simulated import SimulatedBench, simulated_setup
+from srop_core.hardware.simulated import SimulatedBench
 from srop_core.hardware.stage import HandStage, working_geometry
 from srop_core.io.images import Choice
 from srop_core.settings import Setup, SetupArrays
 
-USUAL_MISALIGNMENT_RAD = 0.5
-# Cameras with a library of their own: each one's class, and the form of what may follow its name.
-CAMERAS: dict[str, tuple[Callable[[str], Source], str]] = {
+# Each kind of source: what makes it from the text after its name, and the form of that text.
+SOURCES: dict[str, tuple[Callable[[str], Source], str]] = {
+    "folder": (WatchedFolder, ":DIR"),
+    "simulator": (SimulatedMount.named, "[:RAD]"),
     "basler": (BaslerCamera, "[:SERIAL]"),
     "genicam": (GenicamCamera, "[:PRODUCER.cti[#SERIAL]]"),
+    "micromanager": (MicroManagerCamera, ":CONFIG.cfg"),
+    "devices": (LiveDevicesFile, ":FILE.py"),
 }
-CAMERA_FORMS = ", ".join(kind + form for kind, (_, form) in CAMERAS.items())
-FORMS = f"folder:DIR, simulator[:RAD], {CAMERA_FORMS}, micromanager:CONFIG.cfg or devices:FILE.py"
-
-BENCH_FORMS = (
-    f"FILE.py, micromanager:CONFIG.cfg, simulator:stage|slm|mirror, or a camera alone: {CAMERA_FORMS} or folder:DIR"
-)
-_WITH_FILES = "devices", "folder", "micromanager"
+_WITH_PATHS = [kind for kind, (_, form) in SOURCES.items() if form.startswith(":")]
+FORMS = ", ".join(kind + form for kind, (_, form) in SOURCES.items())
+BENCH_FORMS = FORMS.replace("[:RAD]", ":stage|slm|mirror").replace("devices:", "")
 SEED = 1  # the same simulated bench each time, so that its calibration can be kept
 
 
 def source_named(text: str, choice: Choice | None = None) -> Source:
     """The source for one of `FORMS`. `choice` says how to read a folder's files."""
+    kind, detail = _parts(text, FORMS)
+    return WatchedFolder(detail, choice) if kind == "folder" else SOURCES[kind][0](detail)
+
+
+def _parts(text: str, forms: str) -> tuple[str, str]:
     kind, _, detail = text.partition(":")
-    if kind == "folder" and detail:
-        return WatchedFolder(detail, choice)
-    if kind == "micromanager" and detail:
-        return MicroManagerCamera(detail)
-    if kind in CAMERAS:
-        return CAMERAS[kind][0](detail)
-    if kind == "devices" and detail:
-        return LiveDevicesFile(detail)
-    if kind != "simulator":
-        raise InputError(f"The source {text!r} is not complete or not known: give {FORMS}.")
-    try:
-        rms_rad = float(detail or USUAL_MISALIGNMENT_RAD)
-    except ValueError:
-        raise InputError(f"The source {text!r} needs a misalignment in rad RMS: write simulator:1.5, say.") from None
-    bench = SimulatedMount()
-    bench.misalign(rms_rad)
-    return bench
+    if kind not in SOURCES or (kind in _WITH_PATHS and not detail):
+        raise InputError(f"The name {text!r} is not complete or not known: give one of {forms}.")
+    return kind, detail
 
 
-@dataclass(frozen=True)
+@dataclass
 class Wiring:
     """Which devices make the bench.
 
@@ -78,62 +68,39 @@ class Wiring:
     slm_10_bit: bool = False
 
     def __post_init__(self) -> None:
+        self.kind, self._detail = "object", ""
+        if isinstance(self.devices, str | os.PathLike):
+            name = os.fspath(self.devices)
+            name = f"devices:{name.removeprefix('devices:')}" if name.lower().endswith(".py") else name
+            self.kind, self._detail = _parts(name, BENCH_FORMS)
+        self.simulated = self.kind == "simulator"
         if self.rising not in (None, *DIRECTIONS):
             raise InputError(f"rising is {self.rising!r}: choose {' or '.join(DIRECTIONS)}.")
-        if self.rising and not self._name.startswith("micromanager:"):
+        if self.rising and self.kind != "micromanager":
             raise InputError("Only a Micro-Manager stage takes rising: other stages count away from the lens.")
-        for name in "reach_um", "timeout_s", "slm_screen":
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"{name} is {value:g}: give a number above zero.")
-
-    @property
-    def _name(self) -> str:
-        return os.fspath(self.devices) if isinstance(self.devices, str | os.PathLike) else ""
-
-    @property
-    def simulated(self) -> bool:
-        return self._name.partition(":")[0] == "simulator"
+        for key in "reach_um", "timeout_s", "slm_screen":
+            if (value := getattr(self, key)) is not None and not 0 < value < math.inf:
+                raise InputError(f"{key} is {value:g}: give a number above zero.")
 
     @property
     def identity(self) -> str:
         """The same for the same real devices, however their file is named; empty for any others."""
-        if self.simulated or not self._name:
-            return ""
-        kind, _, detail = self._name.partition(":")
-        if kind not in CAMERAS:
-            kind, detail = "", os.path.realpath(Path(detail if kind in _WITH_FILES else self._name).expanduser())
-        return f"{kind}:{detail}:{self.slm_screen or 0}"
-
-    @property
-    def called_here(self) -> bool:
-        """An object's drivers belong to the thread that made it. Only a time limit of the user's needs another."""
-        return self.simulated or not (self._name or self.timeout_s)
-
-    @property
-    def waits_for_files(self) -> bool:
-        return self._name.startswith("folder:")
-
-    def suited(self, setup: Setup, arrays: SetupArrays) -> tuple[Setup, SetupArrays]:
-        """The setup that describes these devices."""
-        return simulated_setup(setup, arrays) if self.simulated else (setup, arrays)
+        if self.kind in _WITH_PATHS:
+            return f":{Path(self._detail).expanduser().resolve()}:{self.slm_screen or 0}"
+        return "" if self.kind in ("simulator", "object") else f"{self.kind}:{self._detail}:{self.slm_screen or 0}"
 
     def open(self, setup: Setup, arrays: SetupArrays, closing: ExitStack) -> Devices:
         """`closing` closes whatever was opened, also after an error."""
-        kind, _, detail = self._name.partition(":")
         geometry = working_geometry(setup)
         if self.ask:
             geometry.check_travel()
         source: Source
         if self.simulated:
-            source = SimulatedBench(SEED).build(detail or "stage", setup, arrays)
-        elif not isinstance(self.devices, str | os.PathLike):
-            source = DevicesFile(self.devices)
-        elif kind == "devices" or self._name.lower().endswith(".py"):
-            source = DevicesFile(self._name.removeprefix("devices:"))
-        elif kind in CAMERAS or (detail and kind in _WITH_FILES):
-            source = source_named(self._name)
+            source = SimulatedBench(self._detail or "stage", setup, arrays, SEED)
+        elif self.kind in ("object", "devices"):
+            source = DevicesFile(self._detail or self.devices)
         else:
-            raise InputError(f"The devices {self._name!r} are not complete or not known: give {BENCH_FORMS}.")
+            source = SOURCES[self.kind][0](self._detail)
         closing.callback(source.close)
         source.open()
         devices = source.devices()

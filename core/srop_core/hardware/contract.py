@@ -1,6 +1,5 @@
 """What a camera, a stage, an SLM and a mirror offer. One thread opens each, makes every call, and closes it."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -11,8 +10,6 @@ from threading import Event
 from time import monotonic
 from types import ModuleType
 from typing import NamedTuple, Protocol
-
-import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
@@ -38,6 +35,10 @@ class DeviceFault(InputError):
 
 class FailedFrame(InputError):
     """One frame was lost, but the source still works."""
+
+
+class FailedOldFrame(FailedFrame):
+    """A file from before the start cannot be read, which loses nothing of the present part."""
 
 
 class Region(NamedTuple):
@@ -69,6 +70,10 @@ class Controls:
     gain: float | None = None  # in the camera's own unit, which is mostly dB
     region: Region | None = None
 
+    @property
+    def exposure_s(self) -> float:
+        return (self.exposure_ms or 0) / 1e3
+
     def updated(self, request: "Controls") -> "Controls":
         return replace(self, **{key: value for key, value in vars(request).items() if value is not None})
 
@@ -81,9 +86,10 @@ class Frame:
     name: str = ""
     skipped: int = 0  # older frames that were dropped for this one
     taken_s: float = field(default_factory=monotonic)
+    existing: bool = False  # its file was there before the start, and so shows whatever was on the bench then
 
 
-class Source(ABC):
+class Source:
     """A camera, or anything else that gives frames: the newest to `read`, or a new one to `grab`.
 
     `open` and `read` raise InputError when it is gone. It can then be closed and opened again.
@@ -95,16 +101,16 @@ class Source(ABC):
     suited_gain: float | None = None  # the gain setting that `suited` describes, if the source knows it
     exposure_range_ms: Span = USUAL_RANGE_MS
     timeout_s = TIMEOUT_S  # of the slowest call, beyond the exposure
+    ending: Exception | None = None  # why a source of so many frames has no more
     queued_frames: int | None = 0  # that `grab` may give before a new exposure; None if that has to be found out
 
-    @abstractmethod
-    def open(self) -> None: ...
+    def open(self) -> None:
+        """Take hold of the device."""
 
-    @abstractmethod
     def read(self, timeout_s: float) -> Frame | None:
         """The newest frame that has not been read yet, or None if none comes in time."""
+        raise NotImplementedError
 
-    @abstractmethod
     def close(self) -> None:
         """Let go of the device. This is harmless when it is closed or gone."""
 
@@ -136,7 +142,7 @@ class Source(ABC):
         return False
 
     @contextmanager
-    def _driver(self, fault: str, cure: str) -> Iterator[None]:
+    def _driver(self, fault: str = "stopped answering", cure: str = "check its cable and power") -> Iterator[None]:
         """Round calls into a maker's library. They share no class of error, so any becomes one sentence."""
         try:
             yield
@@ -191,13 +197,6 @@ class Devices(NamedTuple):
     stage: StageDevice | None = None
     slm: SlmDevice | None = None
     mirror: MirrorDevice | None = None
-
-
-def refuse_outside(what: str, values: float | Array, span: Span) -> None:
-    """Raises DeviceFault, in a sentence that begins with `what`."""
-    outside = [value for value in np.ravel(values).tolist() if not span[0] <= value <= span[1]]
-    if outside:
-        raise DeviceFault(f"{what} of {outside[0]:g} was not sent: the declared range is {span[0]:g} to {span[1]:g}.")
 
 
 def refuse_scene(setup: Setup) -> None:

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
-from numbers import Integral, Real
 from pathlib import Path
 from threading import Event
 from time import monotonic
@@ -20,27 +19,37 @@ from srop_core.errors import InputError
 from srop_core.hardware.contract import (
     LEAST_REGION_PX,
     NEIGHBOUR_LIMIT,
-    TIMEOUT_S,
     USUAL_EXPOSURE_MS,
     Controls,
     DeviceFault,
     Devices,
     Frame,
     Source,
-    Span,
 )
 from srop_core.hardware.driver import OPENING_S, USER_MODULE, DriverCall, DriverCalls, R, signals_withheld
 
-MOST_ACTUATORS = 4096
-MOST_PANEL_PX = 8192
-MOST_QUEUED = 1000
 STALE_S = 0.05  # a frame that has waited so long for Live gives way to the next, if that comes in time
+_SIDES_PX = range(LEAST_REGION_PX, 8193)
+_POSITIVE = "a number above zero, or leave it out", lambda value: 0 < value < math.inf
+# The constants that a file may declare: the form of each, and the test of its numbers.
+_CONSTANTS: dict[str, tuple[str, Callable[..., bool]]] = {
+    "EXPOSURE_MS": ("(least, most), above zero, for expose()", lambda least, most: 0 < least <= most < math.inf),
+    "TRAVEL_UM": ("(least, most), for move()", lambda least, most: -math.inf < least <= most < math.inf),
+    "SLM_SHAPE": (
+        f"(rows, columns), whole numbers from {_SIDES_PX[0]} to {_SIDES_PX[-1]}, for show()",
+        lambda rows, columns: rows in _SIDES_PX and columns in _SIDES_PX,
+    ),
+    "ACTUATORS": ("their number, from 1 to 4096, for push()", lambda count: count in range(1, 4097)),
+    "QUEUED_FRAMES": ("a whole number from 0 to 1000", lambda count: count in range(1001)),
+    **dict.fromkeys(("FULL_SCALE_ADU", "TIMEOUT_S", "NEIGHBOUR_LIMIT"), _POSITIVE),
+}
 
 
 class DevicesFile(Source):
     """The camera, stage, SLM and mirror of a devices file, or of any object that has the same names."""
 
     sign_known = travel_is_safe = waits = True  # the file's author vouches for these
+    neighbour_limit, queued_frames = NEIGHBOUR_LIMIT, None
 
     def __init__(self, place: object) -> None:
         self._path = Path(place).expanduser().absolute() if isinstance(place, str | os.PathLike) else None
@@ -62,19 +71,17 @@ class DevicesFile(Source):
         if not self._has("grab"):
             raise InputError(f"{self._owner} has no grab(): define it, to return the camera's next frame.")
         if self._has("expose"):  # a file cannot be asked for its exposure, so this holds only once it has been set
-            self.exposure_range_ms = self._range("EXPOSURE_MS", "expose", above=0)
+            self.exposure_range_ms = self._declared("EXPOSURE_MS")
             self.controls = Controls(self.controls.exposure_ms or USUAL_EXPOSURE_MS)
         if self._has("move"):
-            self.travel_um = self._range("TRAVEL_UM", "move", above=-math.inf)
+            self.move, self.travel_um = self._names.move, self._declared("TRAVEL_UM")
         if self._has("show"):
-            self.shape = self._shape()
+            self.show, self.shape = self._names.show, self._declared("SLM_SHAPE", int)
         if self._has("push"):
-            self.actuators = self._count("ACTUATORS", "push() needs their number", 1, MOST_ACTUATORS)
-        self.queued_frames = None
-        if hasattr(self._names, "QUEUED_FRAMES"):
-            self.queued_frames = self._count("QUEUED_FRAMES", "give a whole number", 0, MOST_QUEUED)
-        self.full_scale_adu, self.timeout_s = self._positive("FULL_SCALE_ADU"), self._positive("TIMEOUT_S") or TIMEOUT_S
-        self.neighbour_limit = self._positive("NEIGHBOUR_LIMIT") or NEIGHBOUR_LIMIT
+            self.push, self.actuators = self._names.push, self._declared("ACTUATORS", int)
+        for name in "QUEUED_FRAMES", "FULL_SCALE_ADU", "TIMEOUT_S", "NEIGHBOUR_LIMIT":
+            if getattr(self._names, name, None) is not None:
+                setattr(self, name.lower(), self._declared(name, int if name == "QUEUED_FRAMES" else float))
 
     def close(self) -> None:
         self._closing.close()
@@ -98,66 +105,32 @@ class DevicesFile(Source):
     def position_um(self) -> float | None:
         return float(self._names.position()) if self._has("position") else None
 
-    def move(self, z_um: float) -> None:
-        self._names.move(z_um)
-
-    def show(self, grey: Array) -> None:
-        self._names.show(grey)
-
-    def push(self, commands: Array) -> None:
-        self._names.push(commands)
-
     def _has(self, name: str) -> bool:
         function = getattr(self._names, name, None)
         if function is not None and not callable(function):
             raise InputError(f"{name} in {self._owner} is not a function: define it with def, or rename it.")
         return function is not None
 
-    def _refusal(self, name: str, cure: str) -> InputError:
-        value = getattr(self._names, name, None)
-        return InputError(f"{name} in {self._owner} is {'missing' if value is None else repr(value)[:60]}: {cure}.")
-
-    def _pair(self, name: str, kind: type) -> Span | None:
+    def _declared(self, name: str, kind: type = float) -> Any:
+        """One of `_CONSTANTS`, as a number or a pair of that kind."""
+        (form, sound), value = _CONSTANTS[name], getattr(self._names, name, None)
         with suppress(TypeError, ValueError):
-            first, second = values = list(getattr(self._names, name, []))
-            if all(isinstance(value, kind) and math.isfinite(value) for value in values):  # type: ignore[arg-type]
-                return first, second
-        return None
-
-    def _range(self, name: str, function: str, above: float) -> Span:
-        pair = self._pair(name, Real)
-        if pair is None or not above < pair[0] <= pair[1]:
-            raise self._refusal(name, f"{function}() needs {name} = (least, most)" + ", above zero" * (above == 0))
-        return float(pair[0]), float(pair[1])
-
-    def _shape(self) -> tuple[int, int]:
-        pair = self._pair("SLM_SHAPE", Integral)
-        if pair is None or not all(LEAST_REGION_PX <= length <= MOST_PANEL_PX for length in pair):
-            cure = f"show() needs SLM_SHAPE = (rows, columns), whole numbers from {LEAST_REGION_PX} to {MOST_PANEL_PX}"
-            raise self._refusal("SLM_SHAPE", cure)
-        return int(pair[0]), int(pair[1])
-
-    def _count(self, name: str, cure: str, least: int, most: int) -> int:
-        count = getattr(self._names, name, None)
-        if not isinstance(count, Integral) or not least <= int(count) <= most:
-            raise self._refusal(name, f"{cure}, from {least} to {most}")
-        return int(count)
-
-    def _positive(self, name: str) -> float | None:
-        value = getattr(self._names, name, None)
-        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-            raise self._refusal(name, "give a number above zero, or leave it out")
-        return None if value is None else float(value)
+            if sound(*(numbers := np.ravel(value).tolist())):
+                return tuple(map(kind, numbers)) if len(numbers) > 1 else kind(numbers[0])
+        raise InputError(f"{name} in {self._owner} is {'missing' if value is None else repr(value)[:60]}: give {form}.")
 
 
 class LiveDevicesFile(DevicesFile):
     """Makes the file's calls on the driver thread, since Live has no guard to outlast one that hangs."""
 
-    _calls: DriverCalls | None = None
     _grab: DriverCall[Frame] | None = None
 
+    def __init__(self, place: object) -> None:
+        super().__init__(place)
+        self._calls, self._opened = DriverCalls(), False
+
     def open(self) -> None:
-        self._calls = DriverCalls()
+        self._opened = True
         self._submit(f"Running {self._owner}", super().open, OPENING_S).result()
         if self.controls.exposure_ms:
             self.adjust(self.controls)
@@ -183,13 +156,12 @@ class LiveDevicesFile(DevicesFile):
         self._submit("Setting the exposure", partial(super().adjust, request)).result()
 
     def close(self) -> None:
-        calls, self._calls, self._grab = self._calls, None, None
-        if calls:
-            calls.insist("Closing the camera", super().close, self.timeout_s)  # one that is gone cannot be closed
+        if self._opened:
+            self._opened, self._grab = False, None
+            self._calls.insist("Closing the camera", super().close, self.timeout_s)  # it may be gone
 
     def _submit(self, what: str, function: Callable[[], R], timeout_s: float | None = None) -> DriverCall[R]:
-        assert self._calls
-        return self._calls.submit(what, function, timeout_s or self.timeout_s + (self.controls.exposure_ms or 0) / 1e3)
+        return self._calls.submit(what, function, timeout_s or self.timeout_s + self.controls.exposure_s)
 
 
 def _compiled(path: Path) -> CodeType:

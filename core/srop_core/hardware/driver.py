@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from threading import Thread, current_thread, main_thread
 from time import monotonic
 from types import FrameType
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from srop_core.errors import InputError
 from srop_core.hardware.contract import DeviceFault, driver_message
@@ -22,12 +22,6 @@ AFTER_HANG_S = 10.0  # a driver that is stuck in one call is seldom free for ano
 USER_MODULE = "srop_devices"  # the name under which a devices file runs
 POLL_S = 0.05  # on Windows, Ctrl+C cannot break a longer wait
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
-
-
-class Caller(Protocol):
-    """Makes a call on the driver's thread, and waits for its result."""
-
-    def __call__(self, what: str, function: Callable[[], R]) -> R: ...
 
 
 class DriverCall(Generic[T]):

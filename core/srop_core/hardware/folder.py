@@ -13,7 +13,7 @@ from time import monotonic, sleep, time
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.hardware.changes import PATIENCE_S, Changes, Stamp, WriteMonitor, is_text, shared_copy
-from srop_core.hardware.contract import LEAST_REGION_PX, FailedFrame, Frame, Source
+from srop_core.hardware.contract import LEAST_REGION_PX, FailedFrame, FailedOldFrame, Frame, Source
 from srop_core.io.calibration import check_flat_rows
 from srop_core.io.images import ENDINGS, Choice, open_frames
 from srop_core.settings import Setup, SetupArrays
@@ -32,14 +32,6 @@ class _Candidate:
     since_s: float  # when it was first seen in this state
     due_s: float
     old: bool = False  # it was there at the start
-
-
-class ExistingFrame(Frame):
-    """From a file that was there before the watch began, and so of whatever part was on the bench then."""
-
-
-class FailedExistingFrame(FailedFrame):
-    """Such a file cannot be read, which loses nothing of the present part."""
 
 
 class WatchedFolder(Source):
@@ -74,9 +66,6 @@ class WatchedFolder(Source):
 
     def open(self) -> None:
         self._look()
-
-    def close(self) -> None:
-        """No file is held open between reads."""
 
     def read(self, timeout_s: float) -> Frame | None:
         deadline_s = monotonic() + timeout_s
@@ -139,7 +128,7 @@ class WatchedFolder(Source):
             if not self._unchanged(name) or patient:
                 return None
             del self._waiting[name]
-            raise (FailedExistingFrame if candidate.old else FailedFrame)(str(error)) from None
+            raise (FailedOldFrame if candidate.old else FailedFrame)(str(error)) from None
         if counts is None or (patient and self._writes.unfinished(name, candidate.stamp, counts, ended)):
             return None
 
@@ -150,7 +139,7 @@ class WatchedFolder(Source):
         self._last_name, self._last_sum = name, checksum
         self._writes.accept(name, counts, ended)
         if candidate.old:
-            return None if repeated else ExistingFrame(counts, name, 0, candidate.since_s - age_s)
+            return None if repeated else Frame(counts, name, 0, candidate.since_s - age_s, existing=True)
         self._latest_ns = candidate.stamp.modified_ns
         return None if repeated else Frame(counts, name, waiting - len(self._waiting) - 1, candidate.since_s)
 

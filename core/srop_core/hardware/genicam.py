@@ -2,7 +2,7 @@
 
 import os
 import sys
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -33,7 +33,7 @@ _LINEAR = {  # a colour camera's grey passes through its colour processing first
 }
 
 
-class FeatureCamera(Source):
+class FeatureCamera(Source, ABC):
     """A camera whose settings are GenICam features."""
 
     _serial: str
@@ -48,7 +48,7 @@ class FeatureCamera(Source):
 
     def grab(self, ending: Event) -> Array:
         """A new start drops the frames in the driver's buffers, on the cable and on the sensor."""
-        with self._driver("stopped answering", "check its cable and power"):
+        with self._driver():
             self._stream(False)
             self._stream(True)
         return super().grab(ending)
@@ -161,7 +161,7 @@ class GenicamCamera(FeatureCamera):
 
     def read(self, timeout_s: float) -> Frame | None:
         newest, whole, self._incomplete = None, 0, 0
-        with self._driver("stopped answering", "check its cable and power"):
+        with self._driver():
             for fetched in range(self.stream.num_buffers + 1):
                 buffer = self.stream.try_fetch(timeout=_AT_ONCE_S if fetched else max(timeout_s, _AT_ONCE_S))
                 if buffer is not None:
@@ -187,10 +187,8 @@ class GenicamCamera(FeatureCamera):
         (self.stream.start if running else self.stream.stop)()
 
     def _node(self, key: str, writable: bool = True) -> Any:
-        nodes, usable = (
-            self.stream.remote_device.node_map,
-            self._genapi.is_writable if writable else self._genapi.is_readable,
-        )
+        nodes = self.stream.remote_device.node_map
+        usable = self._genapi.is_writable if writable else self._genapi.is_readable
         return getattr(nodes, key) if nodes.has_node(key) and usable(getattr(nodes, key)) else None
 
 
@@ -225,7 +223,7 @@ class BaslerCamera(FeatureCamera):
         self.adjust(Controls())
 
     def read(self, timeout_s: float) -> Frame | None:
-        with self._driver("stopped answering", "check its cable and power"):
+        with self._driver():
             if self.camera.IsCameraDeviceRemoved() or not self.camera.IsGrabbing():
                 raise InputError(f"{self.name} was unplugged or has stopped: check its cable and power.")
             grab = self.camera.RetrieveResult(round(timeout_s * 1e3), self._pylon.TimeoutHandling_Return)
@@ -260,9 +258,7 @@ class BaslerCamera(FeatureCamera):
         self._converter = None
         if not chosen.startswith("Mono"):
             self._converter = self._pylon.ImageFormatConverter()
-            self._converter.OutputPixelFormat = (
-                self._pylon.PixelType_Mono8 if bits == 8 else self._pylon.PixelType_Mono16
-            )
+            self._converter.OutputPixelFormat = getattr(self._pylon, f"PixelType_Mono{8 if bits == 8 else 16}")
         self.full_scale_adu = 2.0**bits - 1
 
     def _node(self, key: str, writable: bool = True) -> Any:

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from threading import Event
 from time import monotonic, sleep
@@ -57,10 +58,8 @@ class MicroManagerCamera(Source):
             # Four bytes of grey are floating-point numbers, with no top of their own.
             self._floats = (self.core.getBytesPerPixel(), self.core.getNumberOfComponents()) == (4, 1)
             self.full_scale_adu = None if self._floats else 2.0 ** self.core.getImageBitDepth() - 1
-            camera = self.core.getCameraDevice()
-            if self.core.hasProperty(camera, "Exposure") and self.core.hasPropertyLimits(camera, "Exposure"):
-                least_ms = max(self.core.getPropertyLowerLimit(camera, "Exposure"), USUAL_RANGE_MS[0])
-                self.exposure_range_ms = least_ms, max(self.core.getPropertyUpperLimit(camera, "Exposure"), least_ms)
+            if limits_ms := _limits(self.core, self.core.getCameraDevice(), "Exposure"):
+                self.exposure_range_ms = max(limits_ms[0], USUAL_RANGE_MS[0]), max(*limits_ms, USUAL_RANGE_MS[0])
         self.adjust(Controls())
 
     def devices(self) -> Devices:
@@ -75,7 +74,7 @@ class MicroManagerCamera(Source):
 
     def read(self, timeout_s: float) -> Frame | None:
         deadline_s = monotonic() + timeout_s
-        with self._driver("stopped answering", "check its cable and power"):
+        with self._driver():
             while (frame := self._newest()) is None:
                 if not self.core.isSequenceRunning():
                     if not self.core.isBufferOverflowed():
@@ -123,7 +122,8 @@ class MicroManagerCamera(Source):
                 if request.exposure_ms is not None:
                     core.setExposure(request.exposure_ms)
                 if request.gain is not None and has_gain:
-                    self._set_gain(camera, request.gain)
+                    gain = float(np.clip(request.gain, *(_limits(core, camera, _GAIN) or (-math.inf, math.inf))))
+                    core.setProperty(camera, _GAIN, int(gain) if gain.is_integer() else gain)
                 if request.region is not None:
                     core.clearROI()
                     sensor = Region(0, 0, core.getImageHeight(), core.getImageWidth())
@@ -131,24 +131,19 @@ class MicroManagerCamera(Source):
                         core.setROI(region.left, region.top, region.columns, region.rows)
             finally:
                 left, top, columns, rows = core.getROI()
-                gain = _number(core.getProperty(camera, _GAIN)) if has_gain else None
-                self.controls = Controls(core.getExposure(), gain, Region(top, left, rows, columns))
+                self.controls = Controls(core.getExposure(), None, Region(top, left, rows, columns))
+                if has_gain:
+                    with suppress(ValueError):  # gain modes that have names are left to the configuration file
+                        self.controls = replace(self.controls, gain=float(core.getProperty(camera, _GAIN)))
                 if self._streaming:
                     self._start()
 
-    def _set_gain(self, camera: str, gain: float) -> None:
-        if self.core.hasPropertyLimits(camera, _GAIN):
-            low, high = self.core.getPropertyLowerLimit(camera, _GAIN), self.core.getPropertyUpperLimit(camera, _GAIN)
-            gain = min(max(gain, low), high)
-        self.core.setProperty(camera, _GAIN, int(gain) if gain == int(gain) else gain)
 
-
-def _number(value: str) -> float | None:
-    """Some cameras name their gain modes, and those are left to the configuration file."""
-    try:
-        return float(value)
-    except ValueError:
-        return None
+def _limits(core: Any, device: str, name: str) -> Span | None:
+    """Of a property, if the device has it and states them."""
+    if core.hasProperty(device, name) and core.hasPropertyLimits(device, name):
+        return core.getPropertyLowerLimit(device, name), core.getPropertyUpperLimit(device, name)
+    return None
 
 
 class FocusDrive:
@@ -182,12 +177,10 @@ class FocusDrive:
         """The core has no call for it, but many adapters limit a property that holds the position."""
         core, label = self._core, self._label
         for name in core.getDevicePropertyNames(label):
-            if name.lower().startswith(("pos", "set pos")) and core.hasPropertyLimits(label, name):
-                ends = core.getPropertyLowerLimit(label, name), core.getPropertyUpperLimit(label, name)
-                # One in volts or steps reads otherwise.
-                if math.isclose(float(core.getProperty(label, name)), core.getPosition(label), abs_tol=_SAME_UM):
-                    low_um, high_um = sorted(self._sign * end for end in ends)
-                    return low_um, high_um
+            if name.lower().startswith(("pos", "set pos")) and (ends := _limits(core, label, name)):
+                reading = float(core.getProperty(label, name))
+                if math.isclose(reading, core.getPosition(label), abs_tol=_SAME_UM):  # and not in volts or steps
+                    return ends if self._sign > 0 else (-ends[1], -ends[0])
         return -math.inf, math.inf
 
     def position_um(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.hardware.contract import USUAL_EXPOSURE_MS, Controls, refuse_scene
-from srop_core.hardware.simulated import BEAM_FRAME_PX, CAMERA, SENSOR, SimulatedBench
+from srop_core.hardware.simulated import BEAM_FRAME_PX, CAMERA, SENSOR, SimulatedCamera
 from srop_core.optics import zernike
 from srop_core.optics.geometry import RECOMMENDED_DEFOCUS_RAD, Geometry, defocus_rad, spot_radius_px
 from srop_core.optics.pupil import Bench
@@ -29,7 +29,7 @@ KNOBS = {
 }
 POLISH_RAD = {9: 0.04, 11: 0.06}  # what no knob removes
 MOST_TURNS = 12.0
-MOST_MISALIGNMENT_RAD = 10.0
+USUAL_MISALIGNMENT_RAD, MOST_MISALIGNMENT_RAD = 0.5, 10.0
 MOST_FOCUS_RAD = 0.5  # of a misalignment: more could cancel the defocus that the retrieval needs
 DRIFT_TIME_S = 20.0
 _LAST_NOLL = 11
@@ -41,19 +41,29 @@ _SLOPES = np.array([0, 2, 2, 7, 5, 5, 20, 20, 9, 9, 27]) / math.pi  # λ·F by w
 _RESPONSE = np.array([[terms.get(noll, 0.0) for terms in KNOBS.values()] for noll in range(1, _LAST_NOLL + 1)])
 
 
-class SimulatedMount(SimulatedBench):
+class SimulatedMount(SimulatedCamera):
     """A lens on an adjustable mount and a camera out of focus, to practise an alignment. Any thread may turn a knob."""
 
     full_scale_adu = 4095.0
     suited_gain = 0.0
 
     def __init__(self, seed: int | None = None) -> None:
-        super().__init__(seed)
         self.turns = dict.fromkeys(KNOBS, 0.0)
         self.scan: Result | None = None  # if it was simulated, its laser is the one on this bench
         self.drift_rad = 0.0  # RMS of a slow wander
-        self._for_mount, self.rng = self.rng.spawn(2)
+        self._for_mount, self.rng = np.random.default_rng(seed).spawn(2)
         self._hidden_turns, self._wander, self._wandered_s = np.zeros(len(KNOBS)), np.zeros(len(KNOBS)), -math.inf
+
+    @classmethod
+    def named(cls, text: str = "") -> "SimulatedMount":
+        """Misaligned by so many rad RMS."""
+        try:
+            rms_rad = float(text or USUAL_MISALIGNMENT_RAD)
+        except ValueError:
+            raise InputError(f"The simulator needs a misalignment, not {text!r}: write simulator:1.5, say.") from None
+        mount = cls()
+        mount.misalign(rms_rad)
+        return mount
 
     def misalign(self, rms_rad: float) -> None:
         """Zero the knobs and knock the lens out of line at random, by an amount that the knobs can undo."""
@@ -79,13 +89,13 @@ class SimulatedMount(SimulatedBench):
                 basis, places_um = self.scan.beam.basis, np.array(setup.diversity.defocus)
                 away = abs(places_um - basis.waist_at_um.mean()) / basis.rayleigh_um.mean()
                 setup = for_frames(setup, [int(abs(away - _BEAM_DISTANCE).argmin())], len(away))
-            self._side_px, self._position_um = BEAM_FRAME_PX, setup.diversity.defocus[0]
+            self.side_px, self._position_um = BEAM_FRAME_PX, setup.diversity.defocus[0]
             setup, arrays = super().suited(replace(setup, camera=CAMERA), SetupArrays())
             return self._exposed(setup, arrays)
         distances = [abs(abs(rad) - RECOMMENDED_DEFOCUS_RAD) for rad in defocus_rad(setup)]
         setup = for_frames(setup, [int(np.argmin(distances))], len(distances))
         sampling = Geometry.of(setup).sampling
-        self._side_px = side_px = min(_MOST_SIDE_PX, round(max(_FIELD * sampling, 3 * spot_radius_px(setup))))
+        self.side_px = side_px = min(_MOST_SIDE_PX, round(max(_FIELD * sampling, 3 * spot_radius_px(setup))))
         # A real bench's calibration says nothing about this one, whose sign is right by construction.
         camera = replace(CAMERA, saturation_adu=self.full_scale_adu, axis_px=(side_px // 2, side_px // 2))
         setup = replace(setup, camera=camera).changed(
@@ -108,7 +118,7 @@ class SimulatedMount(SimulatedBench):
         self.adjust(Controls())
         return setup, arrays
 
-    def _light(self) -> tuple[Array, tuple[slice, ...]]:
+    def light(self) -> tuple[Array, tuple[slice, ...]]:
         """In single precision, to keep up a camera's rate."""
         kept = math.exp((self._wandered_s - monotonic()) / DRIFT_TIME_S)
         fresh = self.rng.standard_normal(len(KNOBS)) * math.sqrt((1 - kept**2) / len(KNOBS))
@@ -121,7 +131,7 @@ class SimulatedMount(SimulatedBench):
             terms = Counter(dict(scene.zernike_rad))
             terms.update(dict(enumerate((_BEAM_SHARE * terms_rad).tolist(), 1)))
             scene = replace(scene, zernike_rad=tuple(terms.items()))
-            return beam_light(setup, scene, self._position_um, (self._side_px,) * 2), np.s_[:, :]
+            return beam_light(setup, scene, self._position_um, (self.side_px,) * 2), np.s_[:, :]
         width = 2.4 * (self._radius + float(np.linalg.norm(terms_rad * _SLOPES)))
         largest = max(_PUPILS_PX[-1], 32 * math.ceil(self._radius / 12))
         imager = self._imager(next((size for size in _PUPILS_PX if size > width), largest))

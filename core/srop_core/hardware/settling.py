@@ -4,7 +4,7 @@ A delay that nobody declares is measured from the step response: frames are take
 other and not with the one from before the change. Until a change is large enough for that, each gets the longest wait.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from time import monotonic
 
 import numpy as np
@@ -63,12 +63,11 @@ class Settling:
             return change in self._prompt or self._queued is not None
         return change in self.settle_s
 
-    def _frames(self, count: int) -> Iterable[Array]:
+    def _frames(self, count: int) -> Iterator[Array]:
         """So many, or up to one for which the driver had to wait a whole long exposure."""
-        exposure_s = (self._camera.controls.exposure_ms or 0) / 1e3
         for _ in range(count):
             self._began_s, frame = monotonic(), self._grab()
-            waited = monotonic() - self._began_s >= exposure_s >= LONG_EXPOSURE_S
+            waited = monotonic() - self._began_s >= self._camera.controls.exposure_s >= LONG_EXPOSURE_S
             yield frame
             if waited:
                 return
@@ -102,15 +101,14 @@ class Settling:
             self.settle_s |= dict.fromkeys(devices, min(2 * began_s[-2], WAITS_S[-1]))
         return frame
 
-    def _steady(self, frames: Iterable[Array]) -> tuple[Array, int]:
+    def _steady(self, frames: Iterator[Array]) -> tuple[Array, int]:
         """The frame at which the step has ended, and how many it took; or the last, and 0 if no step showed."""
-        earlier = None
-        for taken, frame in enumerate(frames, 1):
+        earlier = next(frames)
+        for taken, frame in enumerate(frames, 2):
             step_adu = 0.0 if self._last is None else _difference_adu(frame, self._last)
-            if earlier is not None and _difference_adu(frame, earlier) < STEADY * step_adu:
+            if _difference_adu(frame, earlier) < STEADY * step_adu:
                 return frame, taken
             earlier = frame
-        assert earlier is not None
         return earlier, 0
 
 

@@ -38,67 +38,29 @@ MOST_GAIN_DB = 24.0
 FRAME_TIME_S = 1 / 40
 
 
-class SimulatedBench(Source):
-    """A 12-bit camera behind a stage, an SLM, or a mirror and a stage. Tests may change any secret, and `blocked`."""
+class SimulatedCamera(Source):
+    """A 12-bit camera of `side_px` each way, in the light that a subclass makes. Any thread may set `blocked`."""
 
     name = "The simulated bench"
     exposure_range_ms = (0.01, 1000.0)
+    controls = Controls(USUAL_EXPOSURE_MS, 0.0)
+    blocked, side_px, photons_per_ms = False, 0, 0.0
+    laser: tuple[Setup, Scene] | None = None
+    rng: np.random.Generator
+    _region, _taken_s = WHOLE_SENSOR, -math.inf
 
-    def __init__(self, seed: int | None = None) -> None:
-        self.rng, self.blocked = np.random.default_rng(seed), False
-        self.controls, self._region = Controls(USUAL_EXPOSURE_MS, 0.0), WHOLE_SENSOR
-        self._side_px, self._taken_s = 0, -math.inf
-
-    def build(self, kind: str, setup: Setup, arrays: SetupArrays) -> "SimulatedBench":
-        """Puts in the devices, in light of an unknown level. The camera does not tell its full scale."""
-        if kind not in ABERRATION_RAD:
-            raise InputError(f"There is no simulated {kind!r}: choose one of {', '.join(ABERRATION_RAD)}.")
-        bench, self.grid, rng = Bench(setup, arrays), Grid.of(PUPIL_PX), self.rng
-        self.geometry, self.amplitude = working_geometry(setup), bench.amplitude(self.grid)
-        sampling = self.geometry.sampling
-        terms = rng.standard_normal(11) / np.sqrt(np.arange(3, 14))
-        terms *= ABERRATION_RAD[kind] / np.linalg.norm(terms)
-        self.aberration_rad = zernike.mix(enumerate(terms.tolist(), 5), self.grid)
-        self.photons_per_ms = 10 ** rng.uniform(4.3, 5.7)
-        self._side_px = self._spot_px = min(max(round(FIELD * sampling), 32), MOST_FRAME_PX)
-        self._axis_px = tuple(self._spot_px * rng.uniform(0.48, 0.52, 2))
-        self.picture: Array | None = None
-        self.laser: tuple[Setup, Scene] | None = None
-        if setup.source.kind == "scene":  # with a stream of its own, so that the other secrets are a point source's
-            self._side_px = min(round(SCENE_FIELD * sampling), MOST_FRAME_PX)
-            shape = (self._side_px + self._spot_px - 1,) * 2
-            self.picture = SCENE_LEVEL * patchwork(shape, sampling, rng.spawn(1)[0])
-        if setup.is_beam:
-            waist_um = WAIST_PX * (setup.optics.pixel_um or 0) / setup.optics.magnification
-            terms_rad = tuple(enumerate((BEAM_RAD * terms / np.linalg.norm(terms)).tolist(), 5))
-            self.laser = setup, Scene(waist_um=(waist_um, 1.2 * waist_um), waist_at_um=0.0, zernike_rad=terms_rad)
-            # With a third of a Rayleigh length for each radian of defocus, the stage has the travel for a scan.
-            self.geometry = replace(
-                self.geometry, na=math.sqrt(6) * setup.optics.wavelength_nm / 1e3 / math.pi / waist_um
-            )
-            self._side_px = BEAM_FRAME_PX
-        self.stage = SimulatedStage(self) if kind != "slm" else None
-        self.slm = SimulatedSlm(self) if kind == "slm" else None
-        self.mirror = SimulatedMirror(self) if kind == "mirror" else None
-        return self
-
-    def devices(self) -> Devices:
-        return Devices(self, self.stage, self.slm, self.mirror)
-
-    def open(self) -> None:
-        self._taken_s = -math.inf
-
-    def close(self) -> None:
-        """There is no device to let go of."""
+    def light(self) -> tuple[Array, tuple[slice, ...]]:
+        """The beam's share on each pixel of a part of the sensor, and that part."""
+        raise NotImplementedError
 
     def adjust(self, request: Controls) -> None:
         wanted, self._region = self.controls.updated(request), request.region or self._region
         exposure_ms = float(np.clip(wanted.exposure_ms or 0, *self.exposure_range_ms))
-        region = self._region.within(self._side_px, self._side_px) if self._side_px else None
+        region = self._region.within(self.side_px, self.side_px) if self.side_px else None
         self.controls = Controls(exposure_ms, min(max(wanted.gain or 0, 0), MOST_GAIN_DB), region)
 
     def read(self, timeout_s: float) -> Frame | None:
-        wait_s = self._taken_s + max(FRAME_TIME_S, (self.controls.exposure_ms or 0) / 1e3) - monotonic()
+        wait_s = self._taken_s + max(FRAME_TIME_S, self.controls.exposure_s) - monotonic()
         sleep(max(0, min(wait_s, timeout_s)))
         if wait_s > timeout_s:
             return None
@@ -108,25 +70,60 @@ class SimulatedBench(Source):
     def grab(self, ending: Event | None = None) -> Array:
         """At once, whatever the exposure."""
         blocked = self.blocked  # first, or light from before a move in the dark could be let through
-        controls, (light, lit) = self.controls, self._light()
+        controls, (light, lit) = self.controls, self.light()
         electrons = light * (0 if blocked or self.blocked else self.photons_per_ms * (controls.exposure_ms or 0))
         sensor = replace(SENSOR, gain_e_per_adu=SENSOR.gain_e_per_adu / 10 ** ((controls.gain or 0) / 20))
-        counts = counts_adu(electrons, lit, (self._side_px, self._side_px), sensor, self.rng)
+        counts = counts_adu(electrons, lit, (self.side_px, self.side_px), sensor, self.rng)
         return (controls.region or WHOLE_SENSOR).of(counts)
+
+
+class SimulatedBench(SimulatedCamera):
+    """A stage, an SLM, or a mirror and a stage, in light of an unknown level. The camera tells no full scale."""
+
+    picture: Array | None = None  # the object of a scene
+
+    def __init__(self, kind: str, setup: Setup, arrays: SetupArrays, seed: int) -> None:
+        if kind not in ABERRATION_RAD:
+            raise InputError(f"There is no simulated {kind!r}: choose one of {', '.join(ABERRATION_RAD)}.")
+        self.rng = rng = np.random.default_rng(seed)
+        self.grid, self.geometry = Grid.of(PUPIL_PX), working_geometry(setup)
+        self.amplitude, sampling = Bench(setup, arrays).amplitude(self.grid), self.geometry.sampling
+        terms = rng.standard_normal(11) / np.sqrt(np.arange(3, 14))
+        terms /= np.linalg.norm(terms)
+        self.aberration_rad = zernike.mix(enumerate((ABERRATION_RAD[kind] * terms).tolist(), 5), self.grid)
+        self.photons_per_ms = 10 ** rng.uniform(4.3, 5.7)
+        self.side_px = self._spot_px = min(max(round(FIELD * sampling), 32), MOST_FRAME_PX)
+        self._axis_px = tuple(self._spot_px * rng.uniform(0.48, 0.52, 2))
+        if setup.source.kind == "scene":  # with a stream of its own, so that the other secrets are a point source's
+            self.side_px = min(round(SCENE_FIELD * sampling), MOST_FRAME_PX)
+            shape = (self.side_px + self._spot_px - 1,) * 2
+            self.picture = SCENE_LEVEL * patchwork(shape, sampling, rng.spawn(1)[0])
+        if setup.is_beam:
+            waist_um = WAIST_PX * (setup.optics.pixel_um or 0) / setup.optics.magnification
+            terms_rad = tuple(enumerate((BEAM_RAD * terms).tolist(), 5))
+            self.laser = setup, Scene(waist_um=(waist_um, 1.2 * waist_um), waist_at_um=0.0, zernike_rad=terms_rad)
+            # With a third of a Rayleigh length for each radian of defocus, the stage has the travel for a scan.
+            na = math.sqrt(6) * setup.optics.wavelength_nm / 1e3 / math.pi / waist_um
+            self.geometry, self.side_px = replace(self.geometry, na=na), BEAM_FRAME_PX
+        self.stage = SimulatedStage(self) if kind != "slm" else None
+        self.slm = SimulatedSlm(self) if kind == "slm" else None
+        self.mirror = SimulatedMirror(self) if kind == "mirror" else None
+
+    def devices(self) -> Devices:
+        return Devices(self, self.stage, self.slm, self.mirror)
 
     def field(self) -> Array:
         """In the pupil, with whatever the devices add."""
         phase_rad = self.aberration_rad + sum(part.phase_rad() for part in (self.stage, self.mirror) if part)
         return self.amplitude * np.exp(1j * phase_rad) * (self.slm.reflection() if self.slm else 1)
 
-    def _light(self) -> tuple[Array, tuple[slice, ...]]:
-        """The beam's share on each pixel of a part of the sensor, and that part."""
+    def light(self) -> tuple[Array, tuple[slice, ...]]:
         if self.laser and self.stage:
-            return beam_light(*self.laser, self.stage.z_um - self.stage.focus_um, (self._side_px,) * 2), np.s_[:, :]
+            return beam_light(*self.laser, self.stage.z_um - self.stage.focus_um, (self.side_px,) * 2), np.s_[:, :]
         field, sampling, shape = self.field(), self.geometry.sampling, (self._spot_px, self._spot_px)
         spot = image_of(field, self.grid, sampling, shape, self._axis_px, math.ceil(4 / sampling))
         light = spot if self.picture is None else seen_through(self.picture, spot)
-        return light * np.vdot(field, field).real / np.sum(self.amplitude**2), (slice(None), slice(None))
+        return light * np.vdot(field, field).real / np.sum(self.amplitude**2), np.s_[:, :]
 
 
 def simulated_setup(setup: Setup, arrays: SetupArrays) -> tuple[Setup, SetupArrays]:
@@ -180,12 +177,9 @@ class SimulatedSlm:
     def reflection(self) -> Array:
         pupil = (-self._grid.x if self.mirrored else self._grid.x) - 1j * self._grid.y
         place = self.centre_px + self.radius_px * np.exp(-1j * self.turn_rad) * pupil
-        rows, columns = (
-            np.rint(part).astype(int).clip(0, length - 1)
-            for part, length in zip((place.imag, place.real), self.shape, strict=True)
-        )
+        pixels = np.ravel_multi_index(tuple(np.rint([place.imag, place.real]).astype(int)), self.shape, "clip")
         phase_rad = self.sign * math.tau * (np.arange(256) / self.grey_2pi) ** self.gamma
-        return ((1 - self.unmodulated) * np.exp(1j * phase_rad) + self.unmodulated)[self.grey[rows, columns]]
+        return ((1 - self.unmodulated) * np.exp(1j * phase_rad) + self.unmodulated)[self.grey.take(pixels)]
 
 
 class SimulatedMirror:

@@ -213,7 +213,7 @@ class CorrectView(QWidget):
         job = self.watcher.job
         assert job
         self.picker.setEnabled(not self.watcher.watching)
-        found = job.outcome or job.found
+        found = job.outcome or job.bench.found
         calibration = found.calibration if isinstance(found, Correction) else found
         if calibration is not self._drawn_calibration and isinstance(calibration, CorrectorCalibration):
             self._drawn_calibration = calibration
@@ -224,9 +224,14 @@ class CorrectView(QWidget):
             self.outcome = found
             self._draw()
         corrected = self.outcome and self.outcome.spot_after is not None
-        if job.frame is not None and job.frame is not self._drawn_frame and not corrected and self.isVisible():
-            self._drawn_frame = job.frame
-            self.board.show_camera(job.frame)
+        if (
+            job.bench.frame is not None
+            and job.bench.frame is not self._drawn_frame
+            and not corrected
+            and self.isVisible()
+        ):
+            self._drawn_frame = job.bench.frame
+            self.board.show_camera(job.bench.frame)
         self.export.setEnabled(self.outcome is not None)
 
     def _draw(self) -> None:

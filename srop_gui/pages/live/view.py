@@ -13,7 +13,7 @@ from PyQt6.QtWidgets import QFileDialog, QWidget
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.hardware.choose import USUAL_MISALIGNMENT_RAD, source_named
+from srop_core.hardware.choose import source_named
 from srop_core.hardware.contract import Controls, Region, Source
 from srop_core.hardware.mount import KNOBS, SimulatedMount
 from srop_core.measure.live.conditions import Captures, with_method
@@ -49,8 +49,7 @@ class LiveView(QWidget):
 
     def __init__(self, parent: QWidget | None = None) -> None:
         super().__init__(parent)
-        self.choices, self.bench, self.captures = LiveChoices.recalled(), SimulatedMount(), Captures()
-        self.bench.misalign(USUAL_MISALIGNMENT_RAD)
+        self.choices, self.bench, self.captures = LiveChoices.recalled(), SimulatedMount.named(), Captures()
         self.page = page = LivePage(self.choices, self.bench, self)
         self.loop: LiveLoop | None = None  # it stays after Stop, with its last result
         self.task: Task[None] | None = None

@@ -8,7 +8,6 @@ import tifffile
 
 from srop_core.errors import InputError
 from srop_core.hardware.contract import Controls, FailedFrame, Frame, Region, Source
-from srop_core.hardware.folder import ExistingFrame
 from srop_core.hardware.genicam import EMULATOR, BaslerCamera
 from srop_core.hardware.mount import SimulatedMount
 from srop_core.measure.live import loop as module
@@ -16,6 +15,7 @@ from srop_core.measure.live.conditions import Average, with_method
 from srop_core.measure.live.loop import DARK_FRAMES, LiveLoop
 from srop_core.measure.live.reading import QUANTITIES
 from srop_core.measure.live.trend import Trend, TrendLog
+from srop_core.measure.tracking.tracker import Tracker
 from srop_core.settings import METHODS, Setup, SetupArrays
 from srop_core.simulation.frames import simulate
 
@@ -80,7 +80,7 @@ def truth(bench):
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(module, "REOPEN_S", (0, 0))
+    monkeypatch.setattr("srop_core.measure.live.feed.REOPEN_S", (0, 0))
     monkeypatch.setattr(module, "READ_S", 0.03)
 
 
@@ -154,7 +154,7 @@ def test_an_emulated_basler_camera_is_tracked_across_an_unplugging(tmp_path, mon
 def test_a_solver_that_crashes_does_not_end_the_loop(monkeypatch, caplog):
     loop = started(Scripted(frame(), frame()))
     with monkeypatch.context() as patch:
-        patch.setattr(module.Tracker, "solve", lambda *_: 1 / 0)
+        patch.setattr(Tracker, "solve", lambda *_: 1 / 0)
         assert loop.step() is None
     assert "ZeroDivisionError" in loop.status.text and "ZeroDivisionError" in caplog.text
     assert loop.step().result.verdict == "good"
@@ -300,7 +300,9 @@ def test_a_result_is_current_only_until_something_is_lost_or_changed(monkeypatch
 
 
 def test_repeats_own_up_to_lost_frames_and_take_no_file_from_before_the_start():
-    loop = started(Scripted(ExistingFrame(frame(3)), frame(1), frame(photons=0), FailedFrame("Lost one."), frame(2)))
+    loop = started(
+        Scripted(Frame(frame(3), existing=True), frame(1), frame(photons=0), FailedFrame("Lost one."), frame(2))
+    )
     loop.gather(2)
     assert [bool(loop.step()) for _ in range(5)] == [False, True, False, False, True]
     assert (loop.mean.repeats, len(loop.mean.left_out)) == (2, 2)
@@ -365,7 +367,7 @@ def test_the_exposure_follows_a_spot_that_shrinks_and_waits_out_a_blocked_beam(b
 @pytest.fixture
 def slow_solver(monkeypatch):
     """Holds each full solve for as long as `holds(cancel)`."""
-    in_full = module.Tracker._in_full
+    in_full = Tracker._in_full
 
     def hold(holds):
         def held(self, frames, warm, cancel):
@@ -373,7 +375,7 @@ def slow_solver(monkeypatch):
                 pass
             return in_full(self, frames, warm, cancel)
 
-        monkeypatch.setattr(module.Tracker, "_in_full", held)
+        monkeypatch.setattr(Tracker, "_in_full", held)
 
     return hold
 
@@ -389,7 +391,9 @@ def test_frames_that_come_during_a_solve_are_shown_at_once_and_caught_up_with(sl
     loop = started(source := Streaming(*frames))
     slow_solver(lambda _: source.script)
     assert terms(loop.step())[6] == pytest.approx(0, abs=0.02) and loop.shot.counts_adu is frames[-1]
-    slow_solver(lambda _: pytest.fail("The fast fit has lost the knob.") if not loop._tracker._renewal else False)
+    slow_solver(
+        lambda _: pytest.fail("The fast fit has lost the knob.") if not loop._pipeline.tracker._renewal else False
+    )
     assert terms(loop.step())[6] == pytest.approx(0.9, abs=0.02)
     loop.close()
 
@@ -408,7 +412,7 @@ def test_the_solve_of_a_frame_with_a_hand_in_the_beam_gives_way_to_a_clear_one(s
     assert loop.step()
     hand[:, :78] = hand[0, 0]
     source.script.extend([hand, frame(2), frame(3)])
-    slow_solver(lambda _: source.script or loop._backlog)  # without end, unless it is cut short
+    slow_solver(lambda _: source.script or loop._feed.backlog)  # without end, unless it is cut short
     assert loop.step() is None and not loop.current
     slow_solver(lambda _: False)
     assert loop.step().verdict == "good"

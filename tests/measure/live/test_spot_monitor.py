@@ -5,12 +5,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from srop_core.cli.simulate import BENCH
-from srop_core.measure.live.conditions import SpotMonitor
+from srop_core.measure.live.feed import SpotMonitor
 from srop_core.simulation.frames import simulate
 
 
 def lit(frame, setup=BENCH):
-    return SpotMonitor(setup, None).look(frame)[1]
+    return SpotMonitor(setup, None).look(frame)
 
 
 @given(st.integers(0, 999), st.floats(0, 30), st.sampled_from([0, 2, 100]), st.sampled_from(["u1", "u2", "f4"]))

@@ -1,7 +1,7 @@
 """Live results for scripts."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
@@ -22,24 +22,15 @@ class _Frames(Source):
     """Gives each of a script's frames once, and none while the solver is busy."""
 
     name = "The script"
-    on_end: Callable[[Exception], object]
 
     def __init__(self, frames: Iterable[ArrayLike]) -> None:
         self._frames = iter(frames)
 
-    def open(self) -> None:
-        """There is no device."""
-
-    def close(self) -> None:
-        """There is no device."""
-
     def read(self, timeout_s: float) -> Frame | None:
-        if not timeout_s:
-            return None
         try:
-            return Frame(grey_frame(next(self._frames)))
+            return Frame(grey_frame(next(self._frames))) if timeout_s else None
         except Exception as error:  # StopIteration, or the script's own, which the loop would take for a lost frame
-            self.on_end(error)
+            self.ending = error
             return None
 
 
@@ -69,11 +60,4 @@ def live(
         source = _Frames(source) if of_frames else LiveDevicesFile(source)  # type: ignore[arg-type]
     loop = LiveLoop(source, setup, load_arrays(setup), captures=Captures(scan=scan), trend=Trend())
     loop.averaged, loop.auto_exposure, loop.timeout_s = average, exposure_ms is None, timeout_s
-    if isinstance(source, _Frames):
-        source.on_end = loop.end
-    try:
-        loop.open(Controls(exposure_ms))
-    except BaseException:
-        loop.close()
-        raise
-    return loop
+    return loop.open(Controls(exposure_ms))
