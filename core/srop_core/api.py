@@ -133,11 +133,11 @@ def load_result(
 
     `tags` settle what the file leaves open, as they would in its name: ["um", "delay"].
     """
-    from srop_core.io.map_results import answering, judged, load_results
+    from srop_core.io.map_results import judged, load_results
 
     setup = setup and checked_setup(setup)
     wavelength_nm = wavelength_nm or (setup.optics.wavelength_nm if setup else None)
-    (result,) = load_results([path], wavelength_nm, answer=answering(tags))
+    (result,) = load_results([path], wavelength_nm, tags=tags)
     return judged(result, setup) if setup else result
 
 

@@ -20,11 +20,27 @@ def _in_code_page(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("windows", _in_code_page)
 
 
+class Unreadable(InputError):
+    """What is wrong with a file, and the cure. `reading` supplies the file as the sentence's subject."""
+
+    path: Path | None = None
+
+    def __init__(self, cause: str, cure: str) -> None:
+        super().__init__(cause, cure)
+        self.cause, self.cure = cause, cure
+
+    def __str__(self) -> str:
+        return f"{self.path or 'The file'} {self.cause}: {self.cure}."
+
+
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turns whatever goes wrong while a file is read into one sentence."""
+    """Turns whatever goes wrong while a file is read into one sentence that names it."""
     try:
         yield
+    except Unreadable as error:
+        error.path = error.path or path
+        raise
     except InputError:
         raise
     except FileNotFoundError:
@@ -32,9 +48,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"{path} does not fit in memory: close other programs, or crop or split it.") from None
     except Exception as error:  # each library has its own errors for a damaged file, and few list them
-        if isinstance(error, IsADirectoryError | PermissionError):
-            if path.is_dir():
-                raise InputError(f"{path} is a folder: name a file in it.") from None
+        if path.is_dir():
+            raise InputError(f"{path} is a folder: name a file in it.") from None
+        if isinstance(error, PermissionError):
             raise InputError(f"{path} may not be read: check its permissions, or close it elsewhere.") from None
         detail = one_line(str(error))[:100].rstrip(". ") or type(error).__name__
         raise InputError(f"{path} is damaged or cut off ({kind}: {detail}): save or copy it again.") from error

@@ -144,7 +144,7 @@ del sys.modules["hdf5plugin"]
 print(srop_core.read_frames("a.h5").mean())
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout.endswith("-m pip install hdf5plugin\n7.0\n"), done.stderr
+    assert done.stdout.endswith("-m pip install hdf5plugin first.\n7.0\n"), done.stderr
 
 
 def test_an_unknown_hdf5_filter_is_named(tmp_path):

@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 from srop_core import InputError, compare, load_result
-from srop_core.io.maps import load_phase_rad, vendor_map
-from srop_core.io.readers.map_header import PATH_SIGNS, OpenQuestion
+from srop_core.io.maps import PATH_SIGNS, OpenQuestion, StoredMap, load_phase_rad
 from srop_core.optics.grid import Grid
 from tests.results import SIZE, WAVELENGTH_NM, X, Y, lopsided
 
@@ -226,7 +225,7 @@ def test_zemaxs_terms_of_a_pupil_that_is_not_the_circle(tmp_path):
 def test_a_measured_zygo_map(public_data):
     from prysm.io import read_zygo_dat
 
-    waves = vendor_map(path := public_data / "surface" / "zygo.dat")[0]
+    waves = -StoredMap(path := public_data / "surface" / "zygo.dat").values
     np.testing.assert_allclose(waves * 632.8, read_zygo_dat(path)["phase"], atol=0.01)
     result = load_result(path)
     assert np.multiply((result.rms_rad, result.pv_rad), result.nm_per_rad) == pytest.approx((44.6, 331), rel=0.01)

@@ -403,7 +403,7 @@ def test_a_video_in_colour_asks_for_the_channel(tmp_path):
 def test_a_missing_library_comes_with_the_line_that_installs_it(kind, module, tmp_path, monkeypatch):
     WRITERS[kind][0](tmp_path / "a")
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=f"formats extra.*-m pip install {module}$"):
+    with pytest.raises(InputError, match=f"formats extra.*-m pip install {module} first"):
         opened(tmp_path / "a")
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from srop_core.cli import common
 from srop_core.cli.retrieve import result_outputs, write_result, wrote
 from srop_core.io.atomic import check_outputs
-from srop_core.io.map_results import answering, judged, load_results
+from srop_core.io.map_results import judged, load_results
 from srop_core.io.session import Session
 from srop_core.io.setup_file import load_setup
 from srop_core.report.wording import result_json, result_text
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     options = replace(common.export_options_from(args), source=args.map)
     check_outputs(result_outputs(args.out), [args.map, args.setup, options.slm.base_file])
     wavelength_nm = args.wavelength_nm or (load_setup(args.setup).optics.wavelength_nm if args.setup else None)
-    (result,) = load_results([args.map], wavelength_nm, answer=answering(args.tags))
+    (result,) = load_results([args.map], wavelength_nm, tags=args.tags)
     if args.setup or args.set:
         result = judged(result, common.setup_from(args, result.setup))
     common.check_conformity_option(args, result.setup.limits)

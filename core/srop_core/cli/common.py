@@ -12,7 +12,7 @@ from pathlib import Path
 from srop_core.errors import InputError
 from srop_core.io.export import UNITS, WRAPPINGS, ExportOptions, Slm
 from srop_core.io.images import Choice
-from srop_core.io.readers.image_data import MAX_FRAMES
+from srop_core.io.readers.image_file import MAX_FRAMES
 from srop_core.io.setup_file import load_setup, typed_value
 from srop_core.optics.zernike import ORDERINGS
 from srop_core.result import Conformity

@@ -10,7 +10,7 @@ from srop_core.cli.retrieve import wrote
 from srop_core.errors import InputError
 from srop_core.io.atomic import check_outputs
 from srop_core.io.export import export, planned
-from srop_core.io.map_results import answering, load_results
+from srop_core.io.map_results import load_results
 from srop_core.io.setup_file import load_setup
 from srop_core.report.wording import result_json, result_text
 from srop_core.settings import Limits
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     limits, options = load_setup(args.limits).limits if args.limits else Limits(), common.export_options_from(args)
     common.check_conformity_option(args, limits)
     check_outputs(planned(*args.out), [args.first, args.second, args.limits, options.slm.base_file])
-    first, second = load_results([args.first, args.second], args.wavelength_nm, args.mirror, answering(args.tags))
+    first, second = load_results([args.first, args.second], args.wavelength_nm, args.mirror, args.tags)
     comparison = compared(
         first,
         second,

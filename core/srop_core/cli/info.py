@@ -12,8 +12,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.cli import common
 from srop_core.io.images import Choice, open_frames
-from srop_core.io.maps import vendor_map
-from srop_core.io.readers.image_data import MAX_READ_PX, size_text
+from srop_core.io.readers.image_file import MAX_READ_PX, size_text
 from srop_core.io.session import is_session, load_session
 from srop_core.text import one_line, strict_json
 
@@ -28,8 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     files = common.expanded(args.files)
-    alone = (_session(files[0]) if is_session(files[0]) else _vendor_map(files[0])) if len(files) == 1 else None
-    found = alone or _image(files, common.choice_from(args))
+    found = _session(files[0]) if len(files) == 1 and is_session(files[0]) else _image(files, common.choice_from(args))
     print(strict_json({"files": [str(path) for path in files]} | found) if args.json else _text(found))
     return 0
 
@@ -43,20 +41,10 @@ def _image(files: list[Path], choice: Choice) -> dict[str, Any]:
             "files": [str(path) for path in stack.paths],
             "shape": stack.shape,
             **_range(stack.read([index]) for index in range(0, len(stack), every)),
-            "metadata": stack.metadata,
+            "metadata": stack.metadata | ({"srop": stack.header} if "program" in stack.header else stack.header),
             "suggestions": [asdict(suggestion) for suggestion in stack.suggestions],
             "warnings": stack.warnings + stack.sorting_remarks(),
         }
-
-
-def _vendor_map(path: Path) -> dict[str, Any] | None:
-    if not (found := vendor_map(path)):
-        return None
-    values, header = found
-    metadata = {"format": "phase map"} | {
-        k: v for k, v in header.items() if k not in ("remarks", "unit_doubt", "details")
-    }
-    return {"shape": (1, *values.shape), **_range([values]), "metadata": metadata, "suggestions": [], "warnings": []}
 
 
 def _session(path: Path) -> dict[str, Any]:

@@ -8,10 +8,10 @@ from srop_core.errors import InputError
 from srop_core.io.atomic import check_outputs, is_free, outputs_of
 from srop_core.io.calibration import load_arrays
 from srop_core.io.images import write_frames
-from srop_core.io.maps import save_phase_rad
-from srop_core.io.readers.image_data import size_text
+from srop_core.io.readers.image_file import size_text
 from srop_core.io.session import SESSION_ENDING, Session, save_session
 from srop_core.io.setup_file import load_setup, named_files, save_setup
+from srop_core.io.writers import save_phase_rad
 from srop_core.measure.studies import plan
 from srop_core.measure.studies.study import STUDIES, Options, check_ending, save
 from srop_core.settings import METHODS, Diversity, Optics, Setup

@@ -119,7 +119,7 @@ def _load_after_qt(module: str) -> None:
 
 
 def _readers() -> Finding:
-    from srop_core.io.images import FRAME_FORMATS
+    from srop_core.io.readers.formats import FRAME_FORMATS
 
     return "ok", f"{', '.join(FRAME_FORMATS)}; some need the extras above"
 

@@ -13,7 +13,7 @@ from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike, atomic_path
 from srop_core.io.readers.containers import npy_header
-from srop_core.io.readers.image_data import check_whole
+from srop_core.io.readers.image_file import check_size
 from srop_core.text import reading
 from srop_core.version import __version__
 
@@ -79,7 +79,7 @@ class Archive(NamedTuple):
         """Its size and type are checked before memory is taken."""
         with self.file.open(f"{name}.npy") as member:
             shape, _, dtype = npy_header(member)
-            check_whole(self.path, shape)
+            check_size(shape)
             if dtype.kind not in "buifc":
                 raise ValueError(f"{name} is not an array of numbers")
             member.seek(0)

@@ -103,7 +103,9 @@ def load_arrays(
                 else:
                     arrays[name] = _mean_frame(path[0], choice if source.table == "camera" else Choice())
             except Ambiguous as error:
-                raise InputError(f"{source.key}: {error.cause}: save the one grey image that is meant.") from None
+                raise InputError(
+                    f"{source.key}: {error.path} {error.cause}: save the one grey image that is meant."
+                ) from None
             except InputError as error:
                 raise InputError(f"{source.key}: {error}") from None
     return SetupArrays(**arrays)
@@ -182,4 +184,4 @@ def check_flat_rows(stack: FrameStack, setup: Setup) -> None:
 
 
 def _lacks_row_order(stack: FrameStack) -> bool:
-    return stack.metadata["format"] == "FITS" and "ROWORDER" not in stack.metadata
+    return bool(stack.header.get("rows_in_doubt"))

@@ -9,9 +9,9 @@ import sys
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
-from srop_core.errors import InputError
+from srop_core.text import Unreadable
 
 # The system libraries that Qt's wheels link to, each with its Debian package.
 _QT_LIBRARIES = {
@@ -132,11 +132,11 @@ def pip_line(*arguments: str) -> str:
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def library(package: str, path: Path) -> Any:
-    """The module that reading `path` needs. If it is missing, the message says how to install it."""
+def library(package: str) -> ModuleType:
+    """The module that reading a file needs. If it is missing, the message says how to install it."""
     module, files = READERS[package]
     try:
         return import_module(module)
     except ImportError:
-        cure = "this bundle lacks it, so save the frames as TIFF" if is_bundle() else f"run {pip_line(package)}"
-        raise InputError(f"{path} needs {package}, the part of the formats extra that reads {files}: {cure}") from None
+        cure = "this bundle lacks it, so save the frames as TIFF" if is_bundle() else f"run {pip_line(package)} first"
+        raise Unreadable(f"needs {package}, the part of the formats extra that reads {files}", cure) from None

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -11,13 +10,10 @@ from srop_core.analysis.adjust import adjusted, reanalysed
 from srop_core.analysis.figures import fit_terms
 from srop_core.analysis.limits import NOT_COVERED
 from srop_core.analysis.part import IMPORTED, IMPORTED_HEIGHTS
-from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.io import maps
 from srop_core.io.atomic import PathLike
-from srop_core.io.maps import Answerer, stated
+from srop_core.io.maps import StoredMap
 from srop_core.io.phase_map import DETAILS
-from srop_core.io.readers.map_header import MapHeader
 from srop_core.io.session import is_session, load_session, restored_fields
 from srop_core.optics.grid import Grid, regridded, resampled
 from srop_core.result import Coverage, Reason, Result, of_map
@@ -27,25 +23,21 @@ _MOST_PX = 512  # of another program's map: four times what a frame commonly sho
 _REASON_CODE, _UNSCALED = NOTE_CODES = "map", "map_unscaled"
 
 
-def answering(tags: Sequence[str]) -> Answerer:
-    """Answers each question with the first of these tags that fits it."""
-    return lambda question: next((tag for tag in tags if tag in question.answers), None)
-
-
 def load_results(
     sources: Sequence[PathLike | Result],
     wavelength_nm: float | None = None,
     incidence_deg: float | None = None,
-    answer: Answerer = lambda question: None,
+    tags: Sequence[str] = (),
 ) -> list[Result]:
     """Each map or session. A map that states no wavelength has `wavelength_nm`, or that of the first which does.
 
-    An interferometer's heights are a mirror's if `incidence_deg` is given, or another map's setup says so.
+    An interferometer's heights are a mirror's if `incidence_deg` is given, or another map's setup says so. `tags`
+    settle what the files leave open.
     """
-    read = [source if isinstance(source, Result) else _read(Path(source), answer) for source in sources]
+    read = [source if isinstance(source, Result) else _read(source, tags) for source in sources]
     setups = [one.setup for one in read if isinstance(one, Result)]
-    headers = [one[2] for one in read if not isinstance(one, Result)]
-    known = [one.optics.wavelength_nm for one in setups] + [header.get("wavelength_nm") for header in headers]
+    foreign = [one for one in read if isinstance(one, StoredMap)]
+    known = [one.optics.wavelength_nm for one in setups] + [one.wavelength_nm for one in foreign]
     if wavelength_nm is None and (wavelength_nm := next(filter(None, known), None)) is None:
         raise InputError("No map states its wavelength: give it, as with --wavelength-nm 632.8.")
     if incidence_deg is None:
@@ -57,8 +49,8 @@ def load_results(
         analysis=Analysis() if incidence_deg is None else Analysis(surface="mirror", incidence_deg=incidence_deg),
     )
     # One width that is known means nothing beside one that is not.
-    scaled = bool(setups) or all(header.get("pitch_mm") for header in headers)
-    return [one if isinstance(one, Result) else _imported(*one, usual, scaled) for one in read]
+    scaled = bool(setups) or all(one.header.get("pitch_mm") for one in foreign)
+    return [one if isinstance(one, Result) else _imported(one, usual, scaled) for one in read]
 
 
 def judged(result: Result, setup: Setup) -> Result:
@@ -72,52 +64,45 @@ def judged(result: Result, setup: Setup) -> Result:
     return reanalysed(result, replace(setup, analysis=analysis))
 
 
-def _read(path: Path, answer: Answerer) -> Result | tuple[Path, Array, MapHeader]:
+def _read(path: PathLike, tags: Sequence[str]) -> Result | StoredMap:
     if is_session(path):
         if (result := load_session(path).result) is None:
             raise InputError(f"{path} holds no result: solve it, and save it again.")
         return result
-    values, header = maps.read_map(path, answer)
-    if (setup := maps.setup_in(header, values)) is None:
-        return path, values, header
-    return _exported(*maps.in_radians(path, values, header, setup.optics.wavelength_nm, unwrap=True), setup)
+    (stored := StoredMap(path, tags)).check_aperture()
+    return _exported(stored, stored.setup) if stored.setup else stored
 
 
-def _exported(phase_rad: Array, header: MapHeader, setup: Setup) -> Result:
+def _exported(stored: StoredMap, setup: Setup) -> Result:
     """Back to what was measured, and through the analysis again, so that another analysis may follow."""
-    passes, sigmas = setup.analysis.passes, header.get("term_errors_rad")
+    header, stated, passes = stored.header, stored.stated, setup.analysis.passes
     focus = "best" if isinstance(header.get("refocus_rad"), float) else "keep"
     setup = replace(setup, simulation=None).changed(analysis={"focus": focus, "reference_file": None})
-    result = of_map(
-        (phase_rad + maps.taken_out_rad(header, setup)) * passes,
-        setup,
-        [passes * sigma if isinstance(sigma, float) else None for sigma in sigmas] if isinstance(sigmas, list) else [],
-    )
+    phase_rad = (stored.in_radians(setup.optics.wavelength_nm) + stored.taken_out_rad(setup)) * passes
+    sigmas = listed if isinstance(listed := header.get("term_errors_rad"), list) else []
+    result = of_map(phase_rad, setup, [passes * sigma if isinstance(sigma, float) else None for sigma in sigmas])
     coverage = Coverage(
-        abs(stated(header, "aperture_ratio")) or 1.0,
+        abs(stated("aperture_ratio")) or 1.0,
         header.get("contradicts_setup") is True,
-        scatter_rad=passes * stated(header, "scatter_rad"),
-        stray_rad=passes * stated(header, "stray_rad"),
+        scatter_rad=passes * stated("scatter_rad"),
+        stray_rad=passes * stated("stray_rad"),
     )
-    result = replace(
-        _as_stated(result, header),
-        coverage=coverage,
-        own_error_rad=passes * abs(stated(header, "error_rad")) or None,
-        band_cycles=abs(stated(header, "band_cycles")) or None,
-    )
+    error_rad, band_cycles = passes * abs(stated("error_rad")) or None, abs(stated("band_cycles")) or None
+    result = replace(_as_stated(result, stored), coverage=coverage, own_error_rad=error_rad, band_cycles=band_cycles)
     with suppress(KeyError, TypeError, ValueError):  # release 1.0 wrote no details
-        result = _with_details(result, header)
+        result = _with_details(result, stored)
     return adjusted(result, None, setup.analysis.remove_noll)
 
 
-def _with_details(result: Result, header: MapHeader) -> Result:
-    details, passes, phase = header["details"], result.setup.analysis.passes, result.absolute_rad
+def _with_details(result: Result, stored: StoredMap) -> Result:
+    details, passes, phase = stored.header["details"], result.setup.analysis.passes, result.absolute_rad
     result = replace(result, **restored_fields(Result, {key: details[key] for key in DETAILS}))
     amplitude = resampled(np.array(details["amplitude"], float), grid := Grid.of(result.setup.pupil.diameter_px), grid)
     # A reference's findings would go with the reference, which is in this map for good.
     reasons = [replace(one, code=one.code.replace("reference", _REASON_CODE)) for one in result.reasons]
     reasons += [Reason(NOT_COVERED, "good", str(details["not_covered"]))] * bool(details["not_covered"])
-    reasons += [Reason(_REASON_CODE, "good", "A reference was subtracted.")] * bool(header.get("reference_subtracted"))
+    if stored.header.get("reference_subtracted"):
+        reasons.append(Reason(_REASON_CODE, "good", "A reference was subtracted."))
     smooth = fit_terms(phase, grid, range(1, result.setup.solver.last_noll + 1))[1]
     return replace(
         result,
@@ -129,12 +114,12 @@ def _with_details(result: Result, header: MapHeader) -> Result:
     )
 
 
-def _as_stated(result: Result, header: MapHeader) -> Result:
+def _as_stated(result: Result, stored: StoredMap) -> Result:
     """With the header's verdict and sign. An export that does not say what it covers can fail, but not pass."""
-    verdict, texts = maps.verdict_in(header), header.get("reasons") if "program" not in header else None
-    text = " ".join(texts or [f"The map's own verdict was {verdict}."])
+    header, verdict = stored.header, stored.verdict
+    text = " ".join([] if stored.is_own else header.get("reasons", [])) or f"The map's own verdict was {verdict}."
     reasons = [Reason(_REASON_CODE, verdict, text, header.get("quantified") is True)] * (verdict != "good")
-    if "program" in header:
+    if stored.is_own:
         reasons.append(Reason(NOT_COVERED, "good", "This export does not say how much of the part was measured."))
     return replace(
         result,
@@ -146,10 +131,9 @@ def _as_stated(result: Result, header: MapHeader) -> Result:
     )
 
 
-def _imported(path: Path, values: Array, header: MapHeader, usual: Setup, scaled: bool) -> Result:
-    wavelength_nm = header.get("wavelength_nm", usual.optics.wavelength_nm)
-    phase, header = maps.in_radians(path, values, header, wavelength_nm, unwrap=True)
-    phase, grid = maps.cut_to_pupil(path, phase, header)
+def _imported(stored: StoredMap, usual: Setup, scaled: bool) -> Result:
+    header, wavelength_nm = stored.header, stored.wavelength_nm or usual.optics.wavelength_nm
+    phase, grid = stored.cut_to_pupil(stored.in_radians(wavelength_nm))
     diameter_mm = scaled * header.get("pitch_mm", 0) * grid.diameter_px or usual.pupil.diameter_mm
     if grid.size > _MOST_PX:
         cover = regridded(np.isfinite(phase).astype(float), grid, coarse := Grid.of(_MOST_PX))
@@ -157,7 +141,7 @@ def _imported(path: Path, values: Array, header: MapHeader, usual: Setup, scaled
     innermost = float(grid.rho[np.isfinite(phase)].min())
     pupil = {"diameter_px": max(grid.diameter_px, 8), "diameter_mm": diameter_mm}
     pupil["obscuration"] = min(round(innermost, 3), 0.9) if innermost > 2 * grid.pitch else 0.0
-    result = _as_stated(of_map(phase, usual.changed(optics={"wavelength_nm": wavelength_nm}, pupil=pupil)), header)
+    result = _as_stated(of_map(phase, usual.changed(optics={"wavelength_nm": wavelength_nm}, pupil=pupil)), stored)
     text = "The file states no error, so limits are judged without a guard band."
     text += " Its heights count once, unless the surface is set to a mirror." * bool(header.get("heights"))
     notes = [Reason(_REASON_CODE, "good", text)]

@@ -10,13 +10,14 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.io.atomic import in_memory
+from srop_core.io.atomic import PathLike, in_memory, write_whole
 from srop_core.io.images import open_frames
+from srop_core.io.maps import PATH_SIGNS
 from srop_core.io.phase_map import PhaseMap, Slm
 from srop_core.io.readers import design_programs, instruments
-from srop_core.io.readers.map_header import PATH_SIGNS
 from srop_core.optics.grid import filled, unwrapped
 from srop_core.report.wording import result_json
+from srop_core.settings import Setup
 from srop_core.text import ascii_line, strict_json
 from srop_core.version import __version__
 
@@ -28,6 +29,13 @@ _COMMENT = textwrap.TextWrapper(78, "! ", "!   ", break_long_words=False, break_
 def tiff(phase: PhaseMap) -> bytes:
     unit = phase.options.unit
     return map_tiff(phase.values(unit), phase.header(unit))
+
+
+def save_phase_rad(path: PathLike, phase_rad: Array, setup: Setup) -> None:
+    """A map that is no result, such as the truth of a simulation, as a TIFF."""
+    pitch_mm = setup.pupil.diameter_mm / setup.pupil.diameter_px
+    header = {"program": f"SROP {__version__}", "unit": "rad", "wavelength_nm": setup.optics.wavelength_nm}
+    write_whole(path, map_tiff(phase_rad, header | {"pitch_mm": pitch_mm, "setup": setup.to_dict()}))
 
 
 def map_tiff(values: Array, header: dict[str, Any]) -> bytes:

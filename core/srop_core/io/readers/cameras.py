@@ -4,64 +4,47 @@ import io
 import re
 import struct
 from collections.abc import Iterable
-from contextlib import ExitStack
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.io.installation import library
-from srop_core.io.readers.image_data import (
-    Choice,
-    ImageData,
-    Index,
-    StatedOptics,
-    check_frame,
-    check_whole,
-    chosen_dataset,
-    mosaic_warning,
-    raw_frames,
-)
-from srop_core.io.readers.map_header import um_per
+from srop_core.io.readers.image_file import MOSAIC, ImageFile, Pages
+from srop_core.io.readers.units import um_per
 from srop_core.text import one_line
 
-_SER_HEADER = struct.Struct("<14x7i40x40s56x")
+if TYPE_CHECKING:
+    import h5py
+
+_SER_HEADER = struct.Struct("<18xi4x4i40x40s56x")  # colour layout, columns, rows, bits, frames and camera
+_SER_RGB, _SER_BGR = 100, 101
 _CLEARLY_ROUGHER, _MOST_PROBED = 1.5, 64
-_RGB, _BGR = 100, 101
 _IMG_HEADER = struct.Struct("<2x3H4xH50x")  # the comment's length, columns, rows and the type
 _IMG_TYPES = {0: "u1", 2: "<u2", 3: "<u4"}
-_SPE_HEADER_BYTES = 4100
+# Exposure in s, columns, type, rows, the footer's place, frames and version.
+_SPE_HEADER = struct.Struct("<10xf28xH64xh546xH20xQ760xi542xf2104x")
 _SPE_TYPES = {0: "<f4", 1: "<i4", 2: "<i2", 3: "<u2", 5: "<f8", 6: "u1", 8: "<u4"}
 _SPE_PIXEL_FORMATS = {"MonochromeUnsigned16": "<u2", "MonochromeUnsigned32": "<u4", "MonochromeFloating32": "<f4"}
 
 
-def read_ser(path: Path, choice: Choice, resources: ExitStack) -> ImageData:
+def read_ser(file: ImageFile) -> Pages:
     """SER, the recordings of astronomy cameras."""
-    file = resources.enter_context(path.open("rb"))
-    _, colour, _, columns, rows, bits, count, camera = _SER_HEADER.unpack(file.read(_SER_HEADER.size))
+    colour, columns, rows, bits, count, camera = _SER_HEADER.unpack(file.start(_SER_HEADER.size))
     if not 0 < bits <= 16 or min(rows, columns) < 1:
         raise ValueError(f"{rows} × {columns} pixels of {bits} bits")
-    check_frame(path, rows, columns)
-    dtype, samples = np.dtype("<u2" if bits > 8 else "u1"), 3 if colour in (_RGB, _BGR) else 1
-    warnings = [mosaic_warning(path)] if 0 < colour < _RGB else []
+    dtype, samples = np.dtype("<u2" if bits > 8 else "u1"), 3 if colour in (_SER_RGB, _SER_BGR) else 1
+    file.note(bits=bits, camera=one_line(camera.decode("latin-1")))
+    if 0 < colour < _SER_RGB:
+        file.warn(MOSAIC)
     if not count:
-        count = (path.stat().st_size - _SER_HEADER.size) // (rows * columns * samples * dtype.itemsize)
-        warnings.append(f"The recording of {path.name} was not closed: its {count} whole frames are read.")
-    shape = (count, rows, columns, samples)
-    stored = raw_frames(file, _SER_HEADER.size, shape, dtype)
-    swapped = bits > 8 and _is_big_endian(
-        stored((number, ...)) for number in range(0, count, 1 + count // _MOST_PROBED)
-    )
-
-    def take(index: Index) -> Array:
-        frame = stored((index[0], ...))
-        return (frame.byteswap() if swapped else frame)[..., :: -1 if colour == _BGR else 1][index[1:]]
-
-    metadata = {"bits": bits, "camera": one_line(camera.decode("latin-1"))}
-    return ImageData("SER", shape, dtype, take, "TYXS", metadata=metadata, warnings=warnings)
+        count = (file.path.stat().st_size - _SER_HEADER.size) // (rows * columns * samples * dtype.itemsize)
+        file.warn(f"is a recording that was not closed: its {count} whole frames are read")
+    pages = file.raw(_SER_HEADER.size, (count, rows, columns, samples), dtype, "TYXS")
+    if bits > 8 and _is_big_endian(map(pages.read, range(0, count, 1 + count // _MOST_PROBED))):
+        pages = pages.mapped(np.ndarray.byteswap)
+    return pages.mapped(lambda frame: frame[..., ::-1]) if colour == _SER_BGR else pages
 
 
 def _is_big_endian(frames: Iterable[Array]) -> bool:
@@ -76,30 +59,19 @@ def _is_big_endian(frames: Iterable[Array]) -> bool:
     return False
 
 
-def read_spe(path: Path, choice: Choice, resources: ExitStack) -> ImageData:
+def read_spe(file: ImageFile) -> Pages:
     """Princeton SPE. Version 3 may put time stamps between the frames, and several regions in each."""
-    file = resources.enter_context(path.open("rb"))
-    header = file.read(_SPE_HEADER_BYTES)
-
-    def field(offset: int, kind: str) -> Any:
-        return struct.unpack_from("<" + kind, header, offset)[0]
-
-    if field(1992, "f") >= 3:
-        file.seek(field(678, "Q"))
-        frame = ElementTree.fromstring(file.read().rstrip(b"\0")).find("{*}DataFormat/{*}DataBlock")
-        if frame is None:
-            raise ValueError("the footer describes no frames")
-        dtype = np.dtype(_SPE_PIXEL_FORMATS[frame.attrib["pixelFormat"]])
-        count, stride_bytes, metadata = int(frame.attrib["count"]), int(frame.attrib["stride"]), {}
-        regions = [[int(one.attrib[key]) for key in ("height", "width", "stride")] for one in frame]
-    else:
-        dtype, count, stride_bytes = np.dtype(_SPE_TYPES[field(108, "h")]), field(1446, "i"), 0
-        regions, metadata = [[field(656, "H"), field(42, "H"), 0]], {"exposure_s": round(field(10, "f"), 9)}
-    shapes = {str(number): (count, rows, columns) for number, (rows, columns, _) in enumerate(regions)}
-    name = chosen_dataset(path, shapes, choice)
-    start_bytes = _SPE_HEADER_BYTES + sum(region[2] for region in regions[: int(name)])
-    take = raw_frames(file, start_bytes, shapes[name], dtype, stride_bytes)
-    return ImageData("SPE", shapes[name], dtype, take, "TYX", metadata=metadata)
+    exposure_s, columns, kind, rows, footer_bytes, count, version = _SPE_HEADER.unpack(file.start(_SPE_HEADER.size))
+    if not version >= 3:
+        file.note(exposure_s=round(exposure_s, 9))
+        return file.raw(_SPE_HEADER.size, (count, rows, columns), _SPE_TYPES[kind], "TYX")
+    file.stream.seek(footer_bytes)
+    frame, *_ = ElementTree.fromstring(file.stream.read().rstrip(b"\0")).iterfind("{*}DataFormat/{*}DataBlock")
+    about, regions = frame.attrib, [region.attrib for region in frame]
+    shapes = {str(at): (int(about["count"]), int(one["height"]), int(one["width"])) for at, one in enumerate(regions)}
+    name = file.chosen(shapes)
+    start_bytes = _SPE_HEADER.size + sum(int(region["stride"]) for region in regions[: int(name)])
+    return file.raw(start_bytes, shapes[name], _SPE_PIXEL_FORMATS[about["pixelFormat"]], "TYX", int(about["stride"]))
 
 
 class _Finite(io.BufferedReader):
@@ -111,67 +83,49 @@ class _Finite(io.BufferedReader):
         return content
 
 
-def read_sif(path: Path, choice: Choice, resources: ExitStack) -> ImageData:
+def read_sif(file: ImageFile) -> Pages:
     """Andor SIF."""
-    parser = library("sif-parser", path)
-    file = resources.enter_context(_Finite(io.FileIO(path)))
-    mapped, header = parser.np_open(file, lazy="memmap")
-    metadata = {"camera": one_line(header["DetectorType"]), "exposure_s": header["ExposureTime"]}
-    take = raw_frames(file, header["offset"], mapped.shape, mapped.dtype)
-    return ImageData("SIF", mapped.shape, mapped.dtype, take, "TYX", metadata=metadata)
+    mapped, header = library("sif-parser").np_open(file.enter_context(_Finite(io.FileIO(file.path))), lazy="memmap")
+    file.note(camera=one_line(header["DetectorType"]), exposure_s=header["ExposureTime"])
+    return file.raw(header["offset"], mapped.shape, mapped.dtype, "TYX")
 
 
-def read_hamamatsu(path: Path, choice: Choice, resources: ExitStack) -> ImageData:
+def read_hamamatsu(file: ImageFile) -> Pages:
     """The ITEX image of HiPic, Wasabi and HPD-TA."""
-    file = resources.enter_context(path.open("rb"))
-    comment_bytes, columns, rows, kind = _IMG_HEADER.unpack(file.read(_IMG_HEADER.size))
-    shape, dtype = (1, rows, columns), np.dtype(_IMG_TYPES[kind])
-    return ImageData("Hamamatsu", shape, dtype, raw_frames(file, _IMG_HEADER.size + comment_bytes, shape, dtype), "IYX")
+    comment_bytes, columns, rows, kind = _IMG_HEADER.unpack(file.start(_IMG_HEADER.size))
+    return file.raw(_IMG_HEADER.size + comment_bytes, (rows, columns), _IMG_TYPES[kind], "YX")
 
 
-def read_gatan(path: Path, choice: Choice, resources: ExitStack) -> ImageData:
+def read_gatan(file: ImageFile) -> Pages:
     """DigitalMicrograph's DM3 and DM4."""
-    found = library("rosettasciio", path).file_reader(path, lazy=True, order="C")
-    images = {str(number): image for number, image in enumerate(found)}
-    image = images[chosen_dataset(path, {name: one["data"].shape for name, one in images.items()}, choice)]
+    images = library("rosettasciio").file_reader(file.path, lazy=True, order="C")
+    image = images[int(file.chosen({str(number): one["data"].shape for number, one in enumerate(images)}))]
     values, axes = image["data"], sorted(image["axes"], key=lambda axis: axis["index_in_array"])
-    check_whole(path, values.shape[-2:])
     values[(-1,) * values.ndim].compute()  # a file that is cut off fails here
     height_um, width_um = (axis["scale"] * um_per(axis["units"]) for axis in axes[-2:])
-    data = ImageData("DM", values.shape, values.dtype, lambda at: values[at].compute(), "Q" * (values.ndim - 2) + "YX")
-    return replace(data, optics=StatedOptics(width_um, pixel_height_um=height_um))
+    file.note(pixel_um=width_um, pixel_height_um=height_um)
+    return Pages.whole(values, "YX".rjust(values.ndim, "Q"))
 
 
-def beamgage_data(file: Any) -> ImageData:
-    """Of an open .bgData file, which is HDF5 with one flat array a frame."""
-    frames = file["BG_DATA"]
-    names = sorted((name for name in frames if name.isdecimal()), key=int)
-    if not names:
+def read_beamgage(file: ImageFile, frames: "h5py.Group") -> Pages:
+    """A .bgData file is HDF5, with one flat array a frame."""
+    if not (names := sorted(filter(str.isdecimal, frames), key=int)):
         raise ValueError("no frame was saved")
+    about = frames[names[0]]["RAWFRAME"]
+    rows, columns = (int(np.ravel(about[key])[0]) for key in ("HEIGHT", "WIDTH"))
+    encoding = bytes(np.ravel(about.get("BITENCODING", b""))[0]).decode("latin-1").strip("\0 ")
+    width_um, height_um = (
+        float(np.ravel(about.get(f"PIXELSCALE{axis}UM", 0))[0] * np.ravel(about.get(f"BINNING{axis}", 1))[0])
+        for axis in "XY"
+    )
+    file.note(format="BeamGage", encoding=encoding, pixel_um=width_um, pixel_height_um=height_um)
+    # Every camera's range is stretched over a signed 32-bit number. L16_12 is 12 bits; those of S include the sign.
+    bits = re.fullmatch(r"([LRS])(?:\d+_)?(\d+)", encoding.upper())
+    counts_per_value = 2.0 ** (int(bits[2]) - (32 if bits[1] == "S" else 31)) if bits else 1
 
-    def stated(key: str, default: Any = None) -> Any:
-        found = frames[names[0]].get(f"RAWFRAME/{key}")
-        return default if found is None else np.ravel(found[()])[0]
+    def read(number: int) -> Array:
+        if (stored := frames[names[number]]["DATA"]).size != rows * columns:
+            raise ValueError(f"frame {number} is not {rows} × {columns} uncompressed values")
+        return stored[()].astype(np.float32).reshape(rows, columns) * counts_per_value
 
-    rows, columns = int(stated("HEIGHT")), int(stated("WIDTH"))
-    encoding = bytes(stated("BITENCODING", b"")).decode("latin-1").strip("\0 ")
-    counts_per_value = np.float32(_counts_per_value(encoding))
-
-    def take(index: Index) -> Array:
-        stored = frames[names[index[0]]]["DATA"]
-        if stored.size != rows * columns:
-            raise ValueError(f"frame {index[0]} is not {rows} × {columns} uncompressed values")
-        return stored[()].astype(np.float32).reshape(rows, columns)[index[1:]] * counts_per_value
-
-    data = ImageData("BeamGage", (len(names), rows, columns), np.dtype(np.float32), take, "TYX")
-    data.metadata["encoding"] = encoding
-    width_um, height_um = (float(stated(f"PIXELSCALE{axis}UM", 0) * stated(f"BINNING{axis}", 1)) for axis in "XY")
-    data.optics = StatedOptics(width_um, pixel_height_um=height_um)
-    return data
-
-
-def _counts_per_value(encoding: str) -> float:
-    """Every camera's range is stretched over a signed 32-bit number. L16_12 is 12 bits; those of S include the sign."""
-    if not (found := re.fullmatch(r"([LRS])(?:\d+_)?(\d+)", encoding.upper())):
-        return 1.0
-    return 2.0 ** (int(found[2]) - (32 if found[1] == "S" else 31))
+    return Pages((len(names), rows, columns), np.dtype(np.float32), read, "TYX")

@@ -2,24 +2,22 @@
 
 import csv
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
+from statistics import mode
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.errors import InputError
-from srop_core.io.readers.image_data import Ambiguous, Choice, ImageData, check_frame
-from srop_core.io.readers.map_header import MapHeader
-from srop_core.text import decoded, one_line
+from srop_core.io.readers.image_file import Ambiguous, Choice, ImageFile, MapHeader, Pages, check_size
+from srop_core.text import Unreadable, decoded, one_line
 
-MAX_TEXT_BYTES = 500_000_000
 _MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?"})
 _COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t])|%|!|//|sep=)')  # but #DIV/0! and #### are cells
 _COMMAS = ("decimals", "thousands")
@@ -28,6 +26,9 @@ _WIDE_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0
 _ACCOUNTING = re.compile(r"\(([\d.]+)\)|([\d.]+)-")  # how spreadsheets may show a negative number
 _WORDS = re.compile(r"[^\W\dEeNnAa]")  # letters that no number has
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_NO_IMAGE = "is neither an image that SROP knows nor a matrix of numbers", "save the frame as TIFF"
+_WIDEST_RIM = 2.1  # times √diameter: a whole circle's outermost row spans at most 2, and the next one mostly more
+_RAGGED_RIM = 1.25  # how much the two ends of a whole pupil may differ in width
 
 
 class _Row(NamedTuple):
@@ -42,40 +43,44 @@ class _Row(NamedTuple):
         return int(np.isfinite(self.values).sum())
 
 
-def read(path: Path, choice: Choice, resources: ExitStack) -> ImageData:
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an Excel workbook: save the sheet as CSV.")
+def read(file: ImageFile) -> Pages:
+    """Without titles, labels and totals. A file may hold several frames, one below the other."""
+    if (start := file.start(4096)).startswith(b"\xd0\xcf\x11\xe0"):
+        raise Unreadable("is an Excel workbook", "save the sheet as CSV")
     if start.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is compressed with gzip: unpack it first.")
+        raise Unreadable("is compressed with gzip", "unpack it first")
     if _BINARY.search(decoded(start)):
-        raise _no_image(path)
-    lines = read_text(path).split("\n")
-    header = commented(lines, "#")
-    rows, warnings = _body(path, _rows(path, lines, choice)), []
-    values = _matrix(path, rows)
-    if not header and (series := _numbered_series(path, values)) is not None:
-        values, count = series.reshape(-1, series.shape[2]), len(series)
-        warnings.append(f"The first column of {path.name} counts the rows {count} times: each run is a frame.")
-    else:
-        values, labelled = (values, "") if header else _without_labels(values)
-        if labelled:
-            warnings.append(f"Evenly rising numbers in the {labelled} of {path.name} are taken for labels.")
-        if (count := _blocks(rows[-len(values) :], values.shape[1])) > 1:
-            warnings.append(f"{path.name} has {count} equal blocks, which are taken for frames.")
-    frames = values.reshape(count, -1, values.shape[1])
-    metadata = {"srop": header} if header else {}
-    data = ImageData(
-        "text", frames.shape, frames.dtype, frames.__getitem__, "IYX", metadata=metadata, warnings=warnings
-    )
-    return replace(data, remarks=lambda: filter(_WORDS.search, read_text(path).split("\n")))
+        raise Unreadable(*_NO_IMAGE)
+    lines = file.text().split("\n")
+    file.header, file.remarks = commented(lines, "#"), [*filter(_WORDS.search, lines)]
+    values = _matrix(rows := _body(_rows(lines, file.choice)))
+    if file.header:  # an export has no labels
+        return Pages.whole(values, "YX")
+    # A first row or column that counts while the next does not is labels; in a tilted map both would count.
+    top = _counts(values[0, 1:]) and not _counts(values[1, 1:])
+    if (series := _numbered_series(values[top:])) is not None:
+        file.warn(f"counts its rows {len(series)} times in the first column: each run is a frame")
+        return Pages.whole(series, "IYX")
+    left = values.shape[1] > 2 and _counts(values[1:, 0]) and not _counts(values[1:, 1])
+    if labelled := " and ".join(["first row"] * top + ["first column"] * left):
+        file.warn(f"has evenly rising numbers in its {labelled}, which are taken for labels")
+    if (count := _blocks(rows[top:], width := values.shape[1] - left)) > 1:
+        file.warn(f"has {count} equal blocks, which are taken for frames")
+    return Pages.whole(values[top:, left:].reshape(count, -1, width), "IYX")
 
 
-def read_text(path: Path) -> str:
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES // 10**6} MB for text: save it as TIFF.")
-    return decoded(path.read_bytes())
+def check_whole_map(values: Array, size_px: int | None) -> None:
+    """A text matrix does not say how long it is. A header may; failing that, the pupil's outline shows a cut."""
+    rows, columns = values.shape
+    if size_px and (rows, columns) != (size_px, size_px):
+        cure = f"it has {rows} × {columns} values, not {size_px} × {size_px}, so export it again"
+        raise Unreadable("is cut off" if rows < size_px else "was changed", cure)
+    narrow, wide = sorted(np.count_nonzero(np.nan_to_num(values if rows < columns else values.T)[[0, -1]], axis=1))
+    if rows != columns and wide > max(_WIDEST_RIM * math.sqrt(max(rows, columns)), _RAGGED_RIM * narrow):
+        cure = (
+            f"its {rows} × {columns} values end within the pupil on one side, so save it again, or pad it to a square"
+        )
+        raise Unreadable("seems cut off", cure)
 
 
 def words(text: str, commas_separate: bool) -> list[str]:
@@ -105,27 +110,23 @@ def commented(lines: Iterable[str], mark: str) -> MapHeader:
     return cast(MapHeader, header) if str(header.get("program")).startswith("SROP") else {}
 
 
-def _no_image(path: Path) -> InputError:
-    return InputError(f"{path} is neither an image that SROP knows nor a matrix of numbers: save the frame as TIFF.")
-
-
-def _rows(path: Path, lines: list[str], choice: Choice) -> list[_Row]:
+def _rows(lines: list[str], choice: Choice) -> list[_Row]:
     kept = {at: line for at, line in enumerate(lines, 1) if line.strip() and not _COMMENT.match(line)}
     if not kept:
-        raise _no_image(path)
+        raise Unreadable(*_NO_IMAGE)
     # Titles are short or few: most of the text is in lines like this one.
     by_length = sorted(kept.values(), key=len)
     lengths = np.cumsum([len(line) for line in by_length])
     typical = by_length[int(np.searchsorted(lengths, lengths[-1] / 2))]
     delimiter = _delimiter(typical)
     if _tabbed(typical, delimiter).strip().count("\t") < 3 and len(kept) > 24 and re.fullmatch(r"[\W\deE]+", typical):
-        raise InputError(f"{path} is a list of {len(kept)} points, not a matrix: save one line for each pixel row.")
+        raise Unreadable(f"is a list of {len(kept)} points, not a matrix", "save one line for each pixel row")
     tabbed = {at: _tabbed(line, delimiter) for at, line in kept.items()}
     widths = Counter(line.count("\t") for line in tabbed.values())
     usual = max(widths, key=lambda tabs: tabs * widths[tabs])
-    check_frame(path, widths[usual], usual)
+    check_size((widths[usual], usual))
     body = [line for line in tabbed.values() if line.count("\t") == usual and not re.search(r"[^\W\deE]{4}", line)]
-    marks = _marks(path, "\n".join(body[1:]), delimiter, choice)
+    marks = _marks("\n".join(body[1:]), delimiter, choice)
     return [_row(at, line, marks) for at, line in tabbed.items() if line.strip()]
 
 
@@ -152,7 +153,7 @@ def _tabbed(line: str, delimiter: str | None) -> str:
     return re.sub(r"[ \xa0\u202f'’](?<=\d.)(?=\d{3}(?!\d))", "", line)
 
 
-def _marks(path: Path, body: str, delimiter: str | None, choice: Choice) -> dict[int, str | None]:
+def _marks(body: str, delimiter: str | None, choice: Choice) -> dict[int, str | None]:
     """A translation that drops the thousands' mark and makes the decimal mark a point."""
     present = [mark for mark in ".," if mark in body]
     if present == ["."] and delimiter in (",", None):
@@ -168,7 +169,7 @@ def _marks(path: Path, body: str, delimiter: str | None, choice: Choice) -> dict
     if not decimal and not grouped and "," in present:
         if choice.dataset not in _COMMAS and (doubtful := re.search(r"\d{1,3},(?!000)\d{3}", body)):
             options = {f"the comma marks {use}": replace(choice, dataset=use) for use in _COMMAS}
-            cause = f"{path} has only numbers like {doubtful[0]}, whose comma may mark decimals or thousands"
+            cause = f"has only numbers like {doubtful[0]}, whose comma may mark decimals or thousands"
             raise Ambiguous(cause, "say which with --dataset decimals or --dataset thousands", options)
         return {ord(","): None if choice.dataset == "thousands" else "."}
     decimal = decimal or ([] if grouped else present)
@@ -189,14 +190,14 @@ def _row(place: int, line: str, marks: dict[int, str | None]) -> _Row:
     return _Row(place, values, words, span, int(np.isnan(values).sum()) - empty - len(words))
 
 
-def _body(path: Path, rows: list[_Row]) -> list[_Row]:
+def _body(rows: list[_Row]) -> list[_Row]:
     """The rows of the matrix, without the titles above and the remarks below, all of one length."""
     plain = [row for row in rows if row.numbers >= 2 and len(row.words) <= 1]
     if len(plain) < 2:
-        raise _no_image(path)
+        raise Unreadable(*_NO_IMAGE)
     widths = Counter(len(row.values) for row in plain)
     width = max(widths, key=lambda length: length * widths[length])
-    label = Counter(tuple(row.words) for row in plain if len(row.values) == width).most_common(1)[0][0]
+    label = mode(tuple(row.words) for row in plain if len(row.values) == width)
 
     def foreign(row: _Row) -> bool:
         """A title, heading or remark. A row of the matrix with one spoilt cell is none of these."""
@@ -217,11 +218,11 @@ def _body(path: Path, rows: list[_Row]) -> list[_Row]:
     passed = {row.line for row in between if len(row.words) < width / 2 or row.words in titles}
     body = [row for row in rows[start:end] if row.line not in passed]
     if len(body) < 2:
-        raise _no_image(path)
+        raise Unreadable(*_NO_IMAGE)
     for row in body:
         for column in row.words.keys() - label:
             word = one_line(row.words[column])[:20]
-            raise InputError(f"{path} has {word!r} in line {row.line}, column {column + 1}: put a number there.")
+            raise Unreadable(f"has {word!r} in line {row.line}, column {column + 1}", "put a number there")
     return body
 
 
@@ -231,18 +232,15 @@ def _is_heading(row: _Row, width: int) -> bool:
     return length < width and (length <= min(4, width / 2) or _counts(row.values[slice(*row.span)]))
 
 
-def _matrix(path: Path, rows: list[_Row]) -> Array:
+def _matrix(rows: list[_Row]) -> Array:
     """Without the columns of text, and the empty ones on either side. Rows may differ only by empty cells."""
-    ends = Counter(len(row.values) for row in rows)
-    width = ends.most_common(1)[0][0]
+    width = mode(len(row.values) for row in rows)
     left = min(row.span[0] for row in rows)
     right = max(row.span[1] for row in rows if len(row.values) == width)
     for row in rows:
         if len(row.values) < right or row.span[1] > right:
             cause = "is cut off" if row is rows[-1] and row.span[1] < right else "is ragged"
-            raise InputError(
-                f"{path} {cause}: line {row.line} has {row.span[1]} values, not {right}, so save it again."
-            )
+            raise Unreadable(cause, f"line {row.line} has {row.span[1]} values, not {right}, so save it again")
     values = np.array([row.values[left:right] for row in rows])
     return np.delete(values, [column - left for column in rows[-1].words], axis=1)
 
@@ -255,19 +253,9 @@ def _counts(values: Array) -> bool:
     return bool((abs(np.diff(values) - step) <= 0.2 * abs(step)).all())
 
 
-def _without_labels(values: Array) -> tuple[Array, str]:
-    """A first row or column that counts while the next does not is labels; in a tilted map both would count."""
-    top = _counts(values[0, 1:]) and not _counts(values[1, 1:])
-    left = values.shape[1] > 2 and _counts(values[1:, 0]) and not _counts(values[1:, 1])
-    return values[int(top) :, int(left) :], " and ".join(["first row"] * top + ["first column"] * left)
-
-
-def _numbered_series(path: Path, values: Array) -> Array | None:
+def _numbered_series(values: Array) -> Array | None:
     """The frames of a series whose row numbers start again with each, as in Andor's kinetic files."""
-    if min(values.shape) < 3:
-        return None
-    values = values[int(_counts(values[0, 1:]) and not _counts(values[1, 1:])) :]
-    if len(labels := values[np.isfinite(values[:, 0]), 0]) < 2:
+    if min(values.shape) < 3 or len(labels := values[np.isfinite(values[:, 0]), 0]) < 2:
         return None
     runs = np.split(labels, np.flatnonzero(np.diff(labels) * (labels[1] - labels[0]) <= 0) + 1)
     numbers = max(runs, key=len)
@@ -277,7 +265,7 @@ def _numbered_series(path: Path, values: Array) -> Array | None:
     if not all(whole) or len(labels) < len(values):
         if np.isin(labels, numbers).all() and len(labels) > len(runs) * height / 2:
             frame = [*whole, False].index(False)
-            raise InputError(f"{path} is cut off or spoilt: frame {frame} lacks some of its {height} numbered rows.")
+            raise Unreadable("is cut off or spoilt", f"frame {frame} lacks some of its {height} numbered rows")
         return None
     return values[:, 1:].reshape(-1, height, values.shape[1] - 1)
 
