@@ -9,9 +9,9 @@ from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike
 from srop_core.io.images import ENDINGS, Ambiguous, Choice, FrameStack, open_frames
 from srop_core.io.map_results import load_results
-from srop_core.io.maps import MAP_ENDINGS
+from srop_core.io.maps import OpenQuestion
 from srop_core.io.names import natural_order
-from srop_core.io.readers.map_header import OpenQuestion
+from srop_core.io.readers.formats import MAP_ENDINGS
 from srop_core.result import Result
 from srop_gui.widgets.image_view import ImageView
 from srop_gui.widgets.messages import ask, plain_label
@@ -22,16 +22,16 @@ IMAGE_FILTER = f"Images and maps ({' '.join('*' + ending for ending in (*ENDINGS
 
 def open_map(path: Path, parent: QWidget | None, wavelength_nm: float, beside: Result | None = None) -> Result | None:
     """None if the user cancels. A result `beside` it lends the width, and says whether heights are a mirror's."""
-
-    def answer(question: OpenQuestion) -> str | None:
-        tags = {label[0].upper() + label[1:]: tag for tag, label in question.answers.items()}
-        return tags.get(ask(parent, f"{question.cause}. Which holds?", *tags) or "")
-
     in_use["frames"].add(path.absolute())
-    try:
-        return load_results([*filter(None, [beside]), path], wavelength_nm, answer=answer)[-1]
-    except OpenQuestion:
-        return None
+    tags: list[str] = []
+    while True:
+        try:
+            return load_results([*filter(None, [beside]), path], wavelength_nm, tags=tags)[-1]
+        except OpenQuestion as question:
+            answers = {label[0].upper() + label[1:]: tag for tag, label in question.answers.items()}
+            if not (tag := answers.get(ask(parent, f"{path.name} {question.cause}. Which holds?", *answers) or "")):
+                return None
+            tags.append(tag)
 
 
 def open_with_choices(paths: Iterable[PathLike], parent: QWidget | None) -> FrameStack | None:
@@ -66,7 +66,7 @@ class ChoiceDialog(QDialog):
         for button in buttons.buttons():
             opens = buttons.buttonRole(button) == QDialogButtonBox.ButtonRole.AcceptRole
             button.setToolTip("Open the chosen frames" if opens else "Open nothing")
-        cause = doubt.cause.replace(str(path), path.name)
+        cause = f"{(doubt.path or path).name} {doubt.cause}"
         column = QVBoxLayout(self)
         column.addWidget(plain_label(f"{cause}. Which frames do you mean?", wrap=True))
         column.addWidget(self.options, 1)

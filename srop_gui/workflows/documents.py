@@ -14,7 +14,6 @@ from srop_core.io.atomic import confirm_replacing
 from srop_core.io.calibration import check_flat_rows, is_calibration, load_arrays
 from srop_core.io.images import Choice, FrameStack, Suggestion, open_frames, write_frames
 from srop_core.io.map_results import NOTE_CODES, judged
-from srop_core.io.maps import vendor_map
 from srop_core.io.session import SESSION_ENDING, is_session, load_session, save_session
 from srop_core.io.session import Session as Stored
 from srop_core.io.setup_file import load_setup, named_files, save_setup
@@ -87,8 +86,6 @@ class Documents:
             self.show_calibration()
         elif not images:
             self.load_setup(setups[0])
-        elif len(images) == 1 and vendor_map(images[0]):
-            self._open_map(images[0], setups[0] if setups else None)
         elif stack := open_with_choices(images, self._pages):
             self._open_frames(stack, setups[0] if setups else None)
         else:
@@ -120,7 +117,7 @@ class Documents:
     def _open_frames(self, stack: FrameStack, setup_path: Path | None) -> None:
         session, pages = self._session, self._pages
         known_bench = bool(setup_path or session.solve_on_change or (session.source and session.result))
-        if stack.is_export:
+        if stack.is_map:
             stack.close()
             return self._open_map(stack.paths[0], setup_path)
         with busy():
@@ -348,6 +345,6 @@ class Documents:
 
 def _carried_setup(stack: FrameStack) -> Setup | None:
     try:
-        return replace(Setup.from_dict(stack.metadata["srop"]["setup"]), simulation=None)
+        return replace(Setup.from_dict(stack.header["setup"]), simulation=None)
     except (KeyError, TypeError, AttributeError, InputError):
         return None

@@ -38,7 +38,7 @@ def test_a_scene_is_restored_shown_and_saved(user):
     srop_core.export(result, path := user.folder / "thing.object.tif")
     assert np.array_equal(tifffile.imread(path), result.object_adu)
     with open_frames(path) as stack:
-        assert not stack.is_export
+        assert not stack.is_map
     save_session(Session(setup=SCENE, results=(result,)), user.folder / "a.srop")
     assert np.array_equal(load_session(user.folder / "a.srop").result.object_adu, result.object_adu)
 
