@@ -41,14 +41,14 @@ def save(widget: QWidget, path: Path) -> None:
 
 def map_views(result: Result) -> QWidget:
     """One map in each of its views."""
-    styles = {"Contours": {"contours": True}, "Interferogram": {"kind": "fringes"}, "3D": {"kind": "surface"}}
+    styles = {"Contours": "contours", "Interferogram": "fringes", "3D": "surface"}
     views = [MapView(title) for title in styles]
     sheet = row(*views)
     sheet.resize(1140, 340)
     sheet.setAttribute(Qt.WidgetAttribute.WA_DontShowOnScreen)
     sheet.show()
     for view, style in zip(views, styles.values(), strict=True):
-        view.choose(style)
+        view.map_style.items[style].trigger()
         view.show_phase(result.phase_rad, result.setup.pupil)
     return sheet
 

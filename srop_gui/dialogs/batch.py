@@ -6,16 +6,7 @@ from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 
-from PyQt6.QtWidgets import (
-    QDialog,
-    QFileDialog,
-    QFormLayout,
-    QGridLayout,
-    QLineEdit,
-    QPlainTextEdit,
-    QVBoxLayout,
-    QWidget,
-)
+from PyQt6.QtWidgets import QFileDialog, QFormLayout, QGridLayout, QLineEdit, QPlainTextEdit, QWidget
 
 from srop_core.errors import InputError
 from srop_core.io.export import FORMATS
@@ -28,54 +19,49 @@ from srop_gui.dialogs.open import IMAGE_FILTER, open_with_choices
 from srop_gui.model.background import Task
 from srop_gui.model.findings import calibration_status
 from srop_gui.panels.task_bar import TaskBar
-from srop_gui.widgets.controls import Flag, button, flush, row
+from srop_gui.widgets.controls import Flag, button, column, explained, flush, row
+from srop_gui.widgets.forms import Dialog
 from srop_gui.widgets.messages import LEVELS, plain_label
 
 _MOST_LOG_LINES = 2000
 
 
-class BatchDialog(QDialog):
+class BatchDialog(Dialog):
     """Closing it stops the run; starting again with the same folders and setup resumes."""
 
     def __init__(self, setup: Setup, arrays: SetupArrays, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
-        self.setWindowTitle("Batch")
+        super().__init__(parent, "Batch", 680, 460)
         self._setup, self._arrays = setup.changed(part={"serial": None}), arrays  # its files are many parts
         self._remarks: SimpleQueue[str] = SimpleQueue()
         self._restart = False
         self.task: TaskBar[Progress] = TaskBar("Start", "Solve what is not yet done, on all cores.", self._prepare)
+        self.banner = self.task.banner
         self.task.runner.polled.connect(self._show_remarks)
         self.task.runner.finished.connect(self._conclude)
 
-        self.source, self.folder = QLineEdit(), QLineEdit()
+        tip = "Every image in a folder, or every frame of one file, is one measurement."
+        self.source = explained(QLineEdit(), tip, "Frames")
         self.source.setPlaceholderText("A folder of frames, or one file with a time series")
-        self.source.setToolTip("<p>Every image in a folder, or every frame of one file, is one measurement.</p>")
         self.source.textChanged.connect(lambda: self.folder.setPlaceholderText(str(self._usual_folder() or "")))
-        self.folder.setToolTip(
-            f"<p>Gets {SUMMARY} and the exports. Typical: empty, for a folder beside the frames.</p>"
-        )
+        tip = f"Gets {SUMMARY} and the exports. Typical: empty, for a folder beside the frames."
+        self.folder = explained(QLineEdit(), tip, "Results")
+        kinds = {ending: kind.name for ending, kind in FORMATS.items() if kind.unit != "grey levels"}
         self.exports = {
-            ending: Flag(kind.name, f"Write a {ending} file for each measurement")
-            for ending, kind in FORMATS.items()
-            if kind.unit != "grey levels"
+            ending: Flag(name, f"Write a {ending} file for each measurement") for ending, name in kinds.items()
         }
         self.exports[".tif"].setChecked(True)
-        self.log, self.banner = QPlainTextEdit(), self.task.banner
+        self.log = explained(QPlainTextEdit(), f"Measurements that need a look; {SUMMARY} has them all")
         self.log.setReadOnly(True)
         self.log.setMaximumBlockCount(_MOST_LOG_LINES)
         self.log.setPlaceholderText("Skipped files, maps that are not good and parts that do not pass are listed here.")
-        self.log.setToolTip(f"Measurements that need a look; {SUMMARY} has them all")
         self._lay_out()
 
     def _prepare(self) -> Callable[[Task[Progress]], Progress] | None:
         restart, self._restart = self._restart, False
-        if not (folder := self._results_folder()) or not self.source.text().strip():
+        if not ((source := _typed_path(self.source)) and (folder := self._results_folder())):
             raise InputError("There are no frames to solve: choose a folder or a file.")
         endings = tuple(ending for ending, flag in self.exports.items() if flag.isChecked())
-        inputs, job = (
-            [_typed_path(self.source)],
-            Job(setup=self._setup, folder=folder, arrays=self._arrays, endings=endings),
-        )
+        inputs, job = [source], Job(setup=self._setup, folder=folder, arrays=self._arrays, endings=endings)
         if (choice := self._choice(first_tasks(inputs, job)[0].path)) is None:
             return None
         self.log.clear()
@@ -102,20 +88,15 @@ class BatchDialog(QDialog):
         form.addRow("Frames", row(self.source, pick_folder, pick_file))
         form.addRow("Results", row(self.folder, pick_results))
         form.addRow("Exports", ticks)
-        self.source.setAccessibleName("Frames")
-        self.folder.setAccessibleName("Results")
         size = len(self._setup.diversity.defocus)
         about = f"The window's setup is used: method {self._setup.solver.method}, {size} frame{'s' * (size > 1)} each."
         if calibration := self._arrays.calibration:
             about += f" {calibration_status(calibration, self._setup)[0]}"
         about += " The reference is subtracted." * (self._arrays.reference_rad is not None)
-        column = QVBoxLayout(self)
-        for part in plain_label(about, "muted", True), inputs, self.log, self.banner:
-            column.addWidget(part)
-        column.addWidget(row(self.task, button("Close", "Stop and close", self.reject)))
+        ends = row(self.task, button("Close", "Stop and close", self.reject))
+        column(plain_label(about, "muted", True), inputs, self.log, self.banner, ends, on=self)
         self.task.inputs = [inputs]
         self.task.button.setDefault(True)
-        self.resize(680, 460)
 
     def _browse(self, box: QLineEdit) -> None:
         if folder := QFileDialog.getExistingDirectory(self, box.accessibleName(), box.text() or self.source.text()):
@@ -126,13 +107,11 @@ class BatchDialog(QDialog):
             self.source.setText(name)
 
     def _usual_folder(self) -> Path | None:
-        if not self.source.text().strip():
-            return None
-        source = _typed_path(self.source).absolute()
-        return source.parent / f"{source.name}-results"
+        source = _typed_path(self.source)
+        return source and source.absolute().parent / f"{source.absolute().name}-results"
 
     def _results_folder(self) -> Path | None:
-        return _typed_path(self.folder) if self.folder.text().strip() else self._usual_folder()
+        return _typed_path(self.folder) or self._usual_folder()
 
     def _choice(self, first: Path) -> Choice | None:
         """Where the first file is ambiguous, the user's answer serves for all. None is Cancel."""
@@ -176,6 +155,6 @@ class BatchDialog(QDialog):
             self.banner.say(" ".join([lead, *progress.remarks()]), level)
 
 
-def _typed_path(box: QLineEdit) -> Path:
+def _typed_path(box: QLineEdit) -> Path | None:
     """Windows' "Copy as path" adds quotes."""
-    return Path(box.text().strip().strip('"'))
+    return Path(text) if (text := box.text().strip().strip('"')) else None

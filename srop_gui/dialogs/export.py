@@ -7,21 +7,12 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QKeyEvent
-from PyQt6.QtWidgets import (
-    QApplication,
-    QDialog,
-    QFormLayout,
-    QHBoxLayout,
-    QPlainTextEdit,
-    QStackedWidget,
-    QVBoxLayout,
-    QWidget,
-)
+from PyQt6.QtWidgets import QFormLayout, QPlainTextEdit, QWidget
 
 from srop_core.errors import InputError
 from srop_core.io import tables
@@ -34,18 +25,22 @@ from srop_core.report import wording
 from srop_core.report.table import cell
 from srop_core.result import Result, worst
 from srop_core.settings import Analysis, Part, specs
+from srop_gui.model.state import Display
 from srop_gui.storage.preferences import listed, remember, remembered, typed
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import ColourScale
-from srop_gui.widgets.controls import ChoiceBox, ListBox, button, editor_for, row
+from srop_gui.widgets.controls import ChoiceBox, ListBox, column, explained, flush, mosaic
+from srop_gui.widgets.forms import Dialog, Editors
 from srop_gui.widgets.image_view import ImageView
-from srop_gui.widgets.messages import LEVELS, Banner, marked, plain_label
+from srop_gui.widgets.messages import LEVELS, busy, marked, plain_label, sentence
 from srop_gui.widgets.number_box import ValueBox
 from srop_gui.widgets.pane import Listing
 from srop_gui.widgets.paths import ask_save_path
 
 
 class Round(NamedTuple):
+    """The settings of one round of correcting with an SLM by hand."""
+
     slm: Slm
     remove_noll: tuple[int, ...]
 
@@ -56,12 +51,13 @@ def next_round(result: Result) -> Round:
     last = typed(memory, "slm_round", dict[str, object]())
     shown = typed(last, "shown" if last.get("frames") == _digest(result) else "written", "")
     with suppress(InputError, TypeError):
-        slm = Slm.of({**memory.get("slm", {}), "base_file": shown or None})
+        slm = Slm.of({**typed(memory, "slm", {}), "base_file": shown or None})
         remove_noll = Analysis(remove_noll=tuple(listed(last, "remove_noll", int))).remove_noll
     return Round(slm, remove_noll)
 
 
 def keep_round(result: Result, used: Round, written: Path) -> None:
+    """For `next_round`."""
     last = {
         "frames": _digest(result),
         "shown": used.slm.base_file or "",
@@ -82,6 +78,7 @@ def _digest(result: Result) -> str:
     return hashlib.sha256(result.measured_adu.tobytes()).hexdigest()
 
 
+_USUAL = Display()
 _WRAPPINGS = {"keep": "As retrieved", "unwrapped": "Unwrapped", "wrapped": "Wrapped to ±π"}
 _HINTS = {
     ".tif": "For ImageJ, Gwyddion and most else; NaN outside the pupil. SROP can load it as a reference.",
@@ -116,63 +113,54 @@ class _NollBox(ListBox):
         return super().parse(re.sub(r"\b(\d{1,3}) *[-–−] *(\d{1,3})\b", spelt_out, text))
 
 
-class ExportDialog(QDialog):
+class ExportDialog(Dialog):
     """When it is accepted, `path` is the file that was written, `note` the operator's note and `part` its names."""
 
     def __init__(
-        self,
-        result: Result,
-        parent: QWidget | None = None,
-        note: str = "",
-        unit: str = "rad",
-        ordering: str = "noll",
-        source: str = "",
+        self, result: Result, parent: QWidget | None = None, display: Display = _USUAL, source: str = "", note: str = ""
     ) -> None:
-        super().__init__(parent)
-        self.setWindowTitle("Export")
+        super().__init__(parent, "Export", 860, 490)
         self.path: Path | None = None
         self._result, self._source = result, source
         self._slm, slm_terms = next_round(result)
         self._further = {False: tuple[int, ...](), True: slm_terms}  # for maps, and for the SLM
-        memory = remembered()
 
         formats = {ending: f"{kind.name} ({ending})" for ending, kind in FORMATS.items()}
         self.format = ChoiceBox(formats, "The kind of file. Typical: TIFF.")
         self.unit = ChoiceBox({name: name for name in UNITS}, "The unit of the map. Typical: rad.")
         self.wrapping = ChoiceBox(_WRAPPINGS, "Design programs interpolate, and need an unwrapped map.")
         self.ordering = ChoiceBox(ORDERINGS, "How Zernike terms are numbered. Typical: Noll.")
-        self.remove = _NollBox("Remove terms", whole=True, example="2-4; 11")
-        self.remove.setToolTip("<p>Noll numbers of further terms to take out. Typical: 2-4, for tilt and focus.</p>")
-        self.remove.setPlaceholderText("Noll numbers, as in 2-4; 11")
-        self.note_box = QPlainTextEdit(note)
-        self.note_box.setToolTip(
-            "<p>Your words, for the report and the file's header. Typical: the room's temperature.</p>"
-        )
-        self.note_box.setPlaceholderText("Remarks")
+        tip = "Noll numbers of further terms to take out. Typical: 2-4, for tilt and focus."
+        self.remove = _NollBox("Remove terms", True, "2-4; 11", tip=tip, placeholder="Noll numbers, as in 2-4; 11")
+        self.remove.changed.connect(self._remove)
+        self.note_box = explained(QPlainTextEdit(note), "Your remarks, for the report and the file's header.")
         self.note_box.setTabChangesFocus(True)
         self.note_box.setMaximumHeight(6 * self.fontMetrics().lineSpacing())
-        self.part_editors = {key: editor_for(spec, True) for key, spec in specs(Part).items()}
-        for key, editor in self.part_editors.items():
-            editor.set_value(getattr(result.setup.part, key))
-            editor.changed.connect(lambda text, key=key: self._name_part(key, text))
-        self.slm_editors = {key: editor_for(spec, getattr(Slm, key) is None) for key, spec in specs(Slm).items()}
-        self.preview, self.listing = ImageView("Preview", parent=self), Listing("Preview", [], "The rows of the file")
-        self.hint, self.summary, self.banner = plain_label("", "muted", True), plain_label(wrap=True), Banner(self)
-        self.export_button = button("&Export…", "Choose a name and write the file", self._export)
-        self._lay_out()
+        self.part_editors = Editors(Part, self._name_part)
+        empty = {"centre_x_px": "middle", "centre_y_px": "middle", "radius_px": "fills the panel"}
+        self.slm_editors = Editors(Slm, self._change_slm, empty)
+        self.preview, self.listing = ImageView("Preview"), Listing("Preview", "The rows of the file")
+        self.hint, self.summary = plain_label("", "muted", True), plain_label(wrap=True)
 
-        fitting = [ending for ending in FORMATS if ending != OBJECT_ENDING or result.object_adu is not None]
-        self.format.set_value(memory["format"] if memory.get("format") in fitting else ".tif")
-        self.unit.set_value(unit if unit in UNITS else "rad")
-        self.ordering.set_value(ordering)
-        for choice in self.format, self.unit, self.wrapping, self.ordering:
+        self._form = flush(QFormLayout(left := QWidget()), 4)
+        rows = {"&Format": self.format, "&Unit": self.unit, "&Wrapping": self.wrapping, "&Ordering": self.ordering}
+        for label, control in *rows.items(), ("&Remove terms", self.remove):
+            self._form.addRow(label, control)
+        for key, spec in (specs(Slm) | specs(Part)).items():
+            label = "" if spec.kind == "flag" else spec.label + f", {spec.unit}" * bool(spec.unit)
+            self._form.addRow(label, (self.slm_editors | self.part_editors)[key])
+        self._form.addRow("&Note", self.note_box)
+        mosaic(sides := QWidget(), [left, column(self.preview, self.listing, self.summary, self.hint)], widths=(0, 1))
+        self.lay_out(sides, verb="&Export…", tip="Choose a name and write the file", action=self._export)
+        self.finish.setDefault(True)
+
+        last = typed(remembered(), "format", "")
+        fitting = last in FORMATS and (last != OBJECT_ENDING or result.object_adu is not None)
+        self.format.set_value(last if fitting else ".tif")
+        self.unit.set_value(display.unit)
+        self.ordering.set_value(display.ordering)
+        for choice in rows.values():
             choice.currentIndexChanged.connect(self._refresh)
-        self.remove.changed.connect(self._remove)
-        for key, editor in self.slm_editors.items():
-            editor.set_value(getattr(self._slm, key))
-            editor.changed.connect(lambda value, key=key: self._change_slm(key, value))
-        for box in self.findChildren(ValueBox):
-            box.refused.connect(lambda text: self.banner.say(text, "bad"))
         self._refresh()
 
     @property
@@ -199,45 +187,8 @@ class ExportDialog(QDialog):
             slm=self._slm,
         )
 
-    def _lay_out(self) -> None:
-        self._form = form = QFormLayout()
-        form.setVerticalSpacing(4)
-        form.addRow("&Format", self.format)
-        form.addRow("&Unit", self.unit)
-        form.addRow("&Wrapping", self.wrapping)
-        form.addRow("&Ordering", self.ordering)
-        form.addRow("&Remove terms", self.remove)
-        for key, spec in specs(Slm).items():
-            label = spec.label + (f", {spec.unit}" if spec.unit else "")
-            form.addRow("" if spec.kind == "flag" else label, self.slm_editors[key])
-        for key, text in ("centre_x_px", "middle"), ("centre_y_px", "middle"), ("radius_px", "fills the panel"):
-            self.slm_editors[key].setProperty("placeholderText", text)
-        for key, spec in specs(Part).items():
-            form.addRow(spec.label, self.part_editors[key])
-        form.addRow("&Note", self.note_box)
-        self._views = QStackedWidget()
-        self._views.addWidget(self.preview)
-        self._views.addWidget(self.listing)
-        right = QVBoxLayout()
-        right.addWidget(self._views, 1)
-        right.addWidget(self.summary)
-        right.addWidget(self.hint)
-        left = QVBoxLayout()
-        left.addLayout(form)
-        left.addStretch(1)
-        sides = QHBoxLayout()
-        sides.addLayout(left)
-        sides.addLayout(right, 1)
-        column = QVBoxLayout(self)
-        column.addLayout(sides, 1)
-        column.addWidget(self.banner)
-        column.addWidget(row(None, self.export_button, button("Cancel", "Write nothing", self.reject)))
-        self.export_button.setDefault(True)
-        theme.set_role(self.export_button, "primary")
-        self.resize(860, 490)
-
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        # Enter in a box takes its value, for the preview; it does not export.
+        """Enter in a box takes its value, for the preview; it does not export."""
         enter = event is not None and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter)
         if not (enter and isinstance(self.focusWidget(), ValueBox)):
             super().keyPressEvent(event)
@@ -246,45 +197,45 @@ class ExportDialog(QDialog):
         self._further[self._for_slm] = terms or ()
         self._refresh()
 
-    def _name_part(self, key: str, text: str | None) -> None:
+    def _name_part(self, key: str, text: object) -> None:
         try:
             self._result = replace(self._result, setup=self._result.setup.changed(part={key: text}))
-        except InputError as error:
-            self.banner.show_error(error)
-        self.part_editors[key].set_value(getattr(self.part, key))
+        finally:
+            self.part_editors.show(self.part)
 
-    def _change_slm(self, key: str, value: Any) -> None:
-        self._slm = replace(self._slm, **{key: value})
-        self.slm_editors[key].set_value(value)
+    def _change_slm(self, key: str, value: object) -> None:
+        self._slm = replace(self._slm, **{key: value})  # type: ignore[arg-type]
         if key == "base_file" and not self._further[True]:
-            self._further[True] = record_of(value).removed_noll
+            self._further[True] = record_of(self._slm.base_file).removed_noll
         self._refresh()
 
     def _refresh(self) -> None:
-        ending = self.format.currentData()
-        self.remove.set_value(self._further[self._for_slm] or None)
-        for_slm, has_map = self._for_slm, ending not in (*SLM_ENDINGS, *tables.TABLE_FORMATS, ".json", OBJECT_ENDING)
-        self._form.setRowVisible(self.unit, FORMATS[ending].unit is None)
-        self._form.setRowVisible(self.wrapping, has_map)
-        self._form.setRowVisible(self.remove, ending != OBJECT_ENDING)
-        self._form.setRowVisible(self.ordering, ending in (".zernike.csv", ".pdf"))
-        self._form.setRowVisible(
-            self.note_box, ending not in (*tables.TABLE_FORMATS, *SLM_ENDINGS, ".int", ".zygo.dat")
-        )
-        for editor in self.part_editors.values():
-            self._form.setRowVisible(editor, self._form.isRowVisible(self.note_box))
-        for editor in self.slm_editors.values():
-            self._form.setRowVisible(editor, for_slm)
+        ending, for_slm = self.format.currentData(), self._for_slm
+        self.remove.set_value(self._further[for_slm] or None)
+        self.slm_editors.show(self._slm)
+        self.part_editors.show(self.part)
+        is_table = ending in tables.TABLE_FORMATS
+        has_header = not (for_slm or is_table or ending in (".int", ".zygo.dat"))
+        shown: dict[QWidget, bool] = {
+            self.unit: FORMATS[ending].unit is None,
+            self.wrapping: not (for_slm or is_table or ending in (".json", OBJECT_ENDING)),
+            self.remove: ending != OBJECT_ENDING,
+            self.ordering: ending in (".zernike.csv", ".pdf"),
+            **dict.fromkeys([self.note_box, *self.part_editors.values()], has_header),
+            **dict.fromkeys(self.slm_editors.values(), for_slm),
+        }
+        for control, applies in shown.items():
+            self._form.setRowVisible(control, applies)
+        self.listing.setVisible(is_table)
+        self.preview.setVisible(not is_table)
         self.hint.setText(_HINTS[ending])
-        self._views.setCurrentWidget(self.preview)
         self.banner.clear()
+        self.finish.setEnabled(True)
         try:
             self._show(shaped(self._result, ending, self.options()), ending)
         except InputError as error:
-            self.preview.clear(str(error))
-            self.export_button.setEnabled(False)
-        else:
-            self.export_button.setEnabled(True)
+            (self.listing if is_table else self.preview).show_hint(sentence(error))
+            self.finish.setEnabled(False)
 
     def _show(self, phase: PhaseMap, ending: str) -> None:
         result = phase.result
@@ -293,59 +244,42 @@ class ExportDialog(QDialog):
         elif ending == OBJECT_ENDING and result.object_adu is not None:
             self.preview.show_frame(result.object_adu, result.origin_px, ColourScale.of_scene(result.object_adu))
         elif ending in tables.TABLE_FORMATS:
-            self._fill_table(*tables.TABLE_FORMATS[ending](phase))
+            keys, rows = tables.TABLE_FORMATS[ending](phase)
+            texts = (["" if value is None else str(cell(value)) for value in values] for values in rows)
+            self.listing.fill(keys, texts, len(keys) - 1)
+            self.listing.show_hint(None if rows else "There is nothing to list: the file will hold only its heading.")
         else:
             unit = FORMATS[ending].unit or phase.options.unit
             unit = unit if unit in UNITS else "nm"
             period = math.tau * phase.per_rad(unit) if phase.wrapped else None
             self.preview.show_map(phase.values(unit).astype(np.float32), unit, result.pitch_mm, period)
+        verdict = f"{theme.LEVEL_MARKS[result.verdict]} Verdict {result.verdict}"
         sign = "verified" if result.sign_verified else "unverified"
+        part = f"\nPart: {marked(result.conformity)}" * bool(result.conformity)
         self.summary.setText(
-            f"{theme.LEVEL_MARKS[result.verdict]} Verdict {result.verdict}; sign {sign}; "
-            f"{result.rms_rad:.3f} rad RMS; {wording.taken_out(result)}."
-            + f"\nPart: {marked(result.conformity)}"
-            * bool(result.conformity)
+            f"{verdict}; sign {sign}; {result.rms_rad:.3f} rad RMS; {wording.taken_out(result)}.{part}"
         )
         theme.set_role(self.summary, worst(result.verdict, LEVELS[result.conformity or "pass"]))
         if result.verdict == "bad":
             self.banner.say("This map was judged bad: do not rely on it.", "bad")
         elif phase.wrapped and ending in (".zemax.dat", ".int") and np.nanmax(abs(phase.phase_rad)) > 3:
             self.banner.say("A design program would take the 2π steps for real ones: choose Unwrapped.", "doubtful")
-        elif self._for_slm and self._slm.base_file:
-            self.banner.say(
-                f"The correction is added to {Path(self._slm.base_file).name}: check that the SLM showed it."
-            )
-
-    def _fill_table(self, columns: list[str], rows: list[list[object]]) -> None:
-        self.listing.show_hint(None if rows else "There is nothing to list, so the file will hold only its heading.")
-        self.listing.table.setColumnCount(len(columns))
-        self.listing.table.setHorizontalHeaderLabels(columns)
-        self.listing.fit_columns(len(columns) - 1)
-        self.listing.fill(["" if value is None else str(cell(value)) for value in values] for values in rows)
-        self._views.setCurrentWidget(self.listing)
+        elif self._for_slm and (base := self._slm.base_file):
+            self.banner.say(f"The correction is added to {Path(base).name}: check that the SLM showed it.")
 
     def _export(self) -> None:
-        if not all(box.commit() for box in self.findChildren(ValueBox)) or not self.export_button.isEnabled():
-            return
         ending = self.format.currentData()
-        name = "correction" if ending in SLM_ENDINGS else "report" if ending == ".pdf" else "phase"
-        name = "restored" if ending == OBJECT_ENDING else name
+        what = "correction" if self._for_slm else {".pdf": "report", OBJECT_ENDING: "restored"}.get(ending, "phase")
         stem = re.sub(r"[^\w-]+", "_", self.part.serial or "") or Path(self._source.split(" to ")[0]).stem
-        name = f"{stem}-{name}".lstrip("-")
-        kind = f"{FORMATS[ending].name} (*{Path('name' + ending).suffix})"
+        name = f"{stem}-{what}".lstrip("-")
         name = unused_name(name, ending) if self._for_slm else name + ending
+        kind = f"{FORMATS[ending].name} (*{Path(name).suffix})"
         if not (path := ask_save_path(self, "Export", name, kind, ending, also=(*FORMATS, ".tiff"))):
             return
         if self._slm.base_file and same_file(path, self._slm.base_file):
-            return self.banner.say(f"{path.name} is the pattern shown, and would be lost: choose another name.", "bad")
-        QApplication.setOverrideCursor(Qt.CursorShape.WaitCursor)
-        try:
+            raise InputError(f"{path.name} is the pattern shown, and would be lost: choose another name.")
+        with busy():
             export(self._result, path, self.options())
-        except Exception as error:
-            self.banner.show_error(error)
-            return
-        finally:
-            QApplication.restoreOverrideCursor()
         remember(format=ending)
         if path.suffix.lower() in SLM_ENDINGS:
             keep_round(self._result, Round(self._slm, self._further[self._for_slm]), path)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtSvgWidgets import QSvgWidget
-from PyQt6.QtWidgets import QDialog, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
@@ -16,19 +16,19 @@ from srop_core.io.installation import resources_folder
 from srop_core.measure.calibrate import rising_direction, with_direction
 from srop_core.optics.geometry import recommended_defocus_rad
 from srop_core.settings import Setup, SetupArrays
-from srop_gui.dialogs.open import IMAGE_FILTER, open_with_choices
+from srop_gui.dialogs.open import ask_frames
 from srop_gui.model.pairing import Pairer, differs, suggested
 from srop_gui.model.session import MeasureSession
 from srop_gui.model.state import FIRST_SETUP, MeasuredFrames
 from srop_gui.panels.bench import DiversityPanel, OpticsPanel, cone_of
 from srop_gui.panels.panel import RemarkLabel
 from srop_gui.widgets import theme
-from srop_gui.widgets.controls import ChoiceBox, button, mosaic, row, size_to_fit
+from srop_gui.widgets.controls import ChoiceBox, button, column, mosaic, row
+from srop_gui.widgets.forms import Dialog
 from srop_gui.widgets.image_view import ImageView
-from srop_gui.widgets.messages import Banner, plain_label
+from srop_gui.widgets.messages import plain_label
 from srop_gui.widgets.notation import format_number
-from srop_gui.widgets.number_box import NumberBox, ValueBox
-from srop_gui.widgets.paths import ask_open_paths
+from srop_gui.widgets.number_box import NumberBox
 
 DIRECTIONS = {"": "I do not know", "away": "away from the lens", "towards": "towards the lens"}
 DISC_PX = 80  # enough for the pupil's detail, however fast the lens
@@ -49,7 +49,7 @@ def travel_advice(setup: Setup, stack: bool) -> str:
     return f"Take {where} to about {travel_um} µm from it, where the disc is {width_px:.0f} pixels wide."
 
 
-class Guide(QDialog):
+class Guide(Dialog):
     """It edits a `draft` session of its own, so Cancel changes nothing. `take` gets that, and ends the guide."""
 
     def __init__(
@@ -61,21 +61,19 @@ class Guide(QDialog):
         take: Callable[[MeasureSession], object],
         stack: bool = False,
     ) -> None:
-        super().__init__(parent)
-        self.setWindowTitle(title)
+        super().__init__(parent, title, 820, 600)
         self.draft = draft = MeasureSession(self)
         self._live_frame, self._take, self._stack = live_frame, take, stack
         self._taken: MeasuredFrames | None = None  # the frames from Live so far
-        self.remark, self.advice = Banner(closable=False), plain_label(wrap=True)
-        self.exposure = RemarkLabel()
-        draft.setup_changed.connect(self.remark.clear)  # before the pairer speaks
-        self._pairer = Pairer(draft, self.remark.say)
+        self.advice, self.exposure = plain_label(wrap=True), RemarkLabel()
+        draft.setup_changed.connect(self.banner.clear)  # before the pairer speaks
+        self._pairer = Pairer(draft, self.banner.say)
         self.optics = OpticsPanel(draft, "wavelength_nm pixel_um magnification f_number na sampling")
         self.diversity = DiversityPanel(draft)
-        self.focal_length = NumberBox(low=0.01, high=1e6, optional=True, unit="mm", label="Focal length")
-        self.focal_length.setToolTip("<p>With the stop's diameter, it gives the f-number. Typical: 150.</p>")
-        self.stop = NumberBox(low=1e-3, high=1e5, unit="mm", label="Stop diameter")
-        self.stop.setToolTip("<p>The beam's width at the lens, and so the scale of the map. Typical: 10.</p>")
+        tip = "With the stop's diameter, it gives the f-number. Typical: 150."
+        self.focal_length = NumberBox(low=0.01, high=1e6, optional=True, unit="mm", label="Focal length", tip=tip)
+        tip = "The beam's width at the lens, and so the scale of the map. Typical: 10."
+        self.stop = NumberBox(low=1e-3, high=1e5, unit="mm", label="Stop diameter", tip=tip)
         for box, section in (self.focal_length, self.optics.more), (self.stop, self.optics):
             box.changed.connect(self._take_stop)
             section.add_row(box.accessibleName(), box, "mm")
@@ -83,52 +81,26 @@ class Guide(QDialog):
         self.diversity.add_wide(plain_label("As these values grow, the camera moves"))
         self.diversity.add_wide(self.direction)
         self.view = ImageView("", "The frames appear here.")
-        self.choose = button("Open…", "Open the frames' file, or all of their files.", partial(self._try, self._open))
-        self.add = button("Add from Live", "Add the newest frame of the Live page.", partial(self._try, self._add))
-        self.finish = button(verb, "Go on with these frames and settings.", partial(self._try, self._finish))
-        theme.set_role(self.finish, "primary")
+        self.choose = button("Open…", "Open the frames' file, or all of their files.", self._open)
+        self.add = button("Add from Live", "Add the newest frame of the Live page.", self._add)
         self.acquire = button("Acquire…", "Keep these optics, and let SROP take the frames with a stage.")
 
-        left, right, sketch = QWidget(), QWidget(), QSvgWidget()
+        sketch = QSvgWidget()
         sketch.setAccessibleName("Collimated light, a stop, the lens, its focus, and the camera beyond it")
         sketch.load((resources_folder() / "bench.svg").read_text("utf-8").format_map(vars(theme.colours())).encode())
         if renderer := sketch.renderer():
             renderer.setAspectRatioMode(Qt.AspectRatioMode.KeepAspectRatio)
-        steps = "1. Enter the optics", "2. Take the frames", "3. Enter where each was taken"
-        self.optics.name, _, self.diversity.name = steps
-        for holder, parts in (
-            (left, [self.optics, sketch]),
-            (
-                right,
-                [
-                    plain_label(steps[1], "heading"),
-                    self.advice,
-                    self.view,
-                    self.exposure,
-                    row(self.choose, self.add, self.acquire),
-                    self.diversity,
-                ],
-            ),
-        ):
-            column = QVBoxLayout(holder)
-            for part in parts:
-                column.addWidget(part, isinstance(part, ImageView | QSvgWidget))
-        ends = row(None, button("Cancel", "Close the guide, and change nothing.", self.reject), self.finish)
-        mosaic(self, [left, right], [self.remark], [ends], heights=(1, 0, 0)).setContentsMargins(4, 4, 8, 8)
-        draft.failed.connect(self.remark.show_error)
+        self.optics.name, self.diversity.name = "1. Enter the optics", "3. Enter where each was taken"
+        heading, sources = plain_label("2. Take the frames", "heading"), row(self.choose, self.add, self.acquire)
+        right = column(heading, self.advice, self.view, self.exposure, sources, self.diversity)
+        mosaic(sides := QWidget(), [self.optics, right], [sketch, right], heights=(0, 1)).setHorizontalSpacing(18)
+        self.lay_out(sides, verb=verb, tip="Go on with these frames and settings.", action=self._finish)
+        draft.failed.connect(self.banner.show_error)
         draft.setup_changed.connect(self._refresh)
-        size_to_fit(self, 820, 600)
 
     def begin_with(self, setup: Setup, arrays: SetupArrays, frames: MeasuredFrames | None = None) -> None:
         self.draft.open(frames, setup, arrays)
         self.direction.set_value(rising_direction(setup) if setup.diversity.sign_verified else "")
-
-    def _try(self, action: Callable[[], object]) -> None:
-        try:
-            if all(box.commit() for box in self.findChildren(ValueBox)):
-                action()
-        except InputError as error:
-            self.remark.show_error(error)
 
     def _take_stop(self) -> None:
         stop_mm, focal_mm = self.stop.value() or 1.0, self.focal_length.value()
@@ -136,13 +108,12 @@ class Guide(QDialog):
         self.draft.edit(pupil={"diameter_mm": stop_mm}, optics=cone)
 
     def _open(self) -> None:
-        paths = ask_open_paths(self, "Open the frames", IMAGE_FILTER)
-        if paths and (stack := open_with_choices(paths, self)):
+        if stack := ask_frames(self, "Open the frames"):
             text, level, actions = self._pairer.open(stack)
             if offered := [one for one in stack.suggestions if differs(one, self.draft.setup)]:
                 actions = {**actions, "Use that": partial(self.draft.edit, **suggested(offered))}
             if text := " ".join([text, *stack.warnings, *(one.text for one in offered)]).strip():
-                self.remark.say(text, "doubtful" if stack.warnings else level, actions)
+                self.banner.say(text, "doubtful" if stack.warnings else level, actions)
 
     def _add(self) -> None:
         frames, earlier = self._live_frame()[None].copy(), self._taken
@@ -158,7 +129,7 @@ class Guide(QDialog):
         if not draft.source_name:
             raise InputError("There are no frames yet: open them, or add them from the Live page.")
         if draft.obstacle and (doubt := self._pairer.settle()):
-            return self.remark.say(*doubt)
+            return self.banner.say(*doubt)
         draft.set_setup(with_direction(draft.setup, self.direction.currentData()))
         self.direction.set_value(self.direction.currentData() and rising_direction(draft.setup))  # they may be negated
         self._take(draft)

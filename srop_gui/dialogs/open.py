@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QListWidget, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QListWidget, QWidget
 
 from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike
@@ -13,9 +13,11 @@ from srop_core.io.maps import OpenQuestion
 from srop_core.io.names import natural_order
 from srop_core.io.readers.formats import MAP_ENDINGS
 from srop_core.result import Result
+from srop_gui.widgets.controls import explained
+from srop_gui.widgets.forms import Dialog
 from srop_gui.widgets.image_view import ImageView
 from srop_gui.widgets.messages import ask, plain_label
-from srop_gui.widgets.paths import in_use
+from srop_gui.widgets.paths import ask_open_paths, in_use
 
 IMAGE_FILTER = f"Images and maps ({' '.join('*' + ending for ending in (*ENDINGS, *MAP_ENDINGS))});;All files (*)"
 
@@ -43,41 +45,31 @@ def open_with_choices(paths: Iterable[PathLike], parent: QWidget | None) -> Fram
             return open_frames(ordered, choice)
         except Ambiguous as doubt:
             dialog = ChoiceDialog(ordered[0], doubt, parent)
-        accepted = dialog.exec()
-        choice = dialog.choice
-        dialog.deleteLater()
-        if not accepted:
+        if not dialog.ask():
             return None
+        choice = dialog.choice
 
 
-class ChoiceDialog(QDialog):
+def ask_frames(parent: QWidget, title: str) -> FrameStack | None:
+    """As `open_with_choices`, of files that the user picks."""
+    return open_with_choices(paths, parent) if (paths := ask_open_paths(parent, title, IMAGE_FILTER)) else None
+
+
+class ChoiceDialog(Dialog):
     """The ways to read a file, each with its first frame."""
 
     def __init__(self, path: Path, doubt: Ambiguous, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
-        self.setWindowTitle("Choose the frames")
+        super().__init__(parent, "Choose the frames", 460, 480)
         self._path, self._choices = path, list(doubt.options.values())
-        self.options = QListWidget()
+        tip = "What to take from the file; the picture shows its first frame"
+        self.options, self.preview = explained(QListWidget(), tip, "Ways to read the file"), ImageView("First frame")
         self.options.addItems(doubt.options)
-        self.options.setAccessibleName("Ways to read the file")
-        self.options.setToolTip("What to take from the file; the picture shows its first frame")
-        self.preview = ImageView("First frame", parent=self)
-        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Open | QDialogButtonBox.StandardButton.Cancel)
-        for button in buttons.buttons():
-            opens = buttons.buttonRole(button) == QDialogButtonBox.ButtonRole.AcceptRole
-            button.setToolTip("Open the chosen frames" if opens else "Open nothing")
-        cause = f"{(doubt.path or path).name} {doubt.cause}"
-        column = QVBoxLayout(self)
-        column.addWidget(plain_label(f"{cause}. Which frames do you mean?", wrap=True))
-        column.addWidget(self.options, 1)
-        column.addWidget(self.preview, 2)
-        column.addWidget(buttons)
-        buttons.accepted.connect(self.accept)
-        buttons.rejected.connect(self.reject)
+        question = plain_label(f"{(doubt.path or path).name} {doubt.cause}. Which frames do you mean?", wrap=True)
+        self.lay_out(question, self.options, self.preview, verb="Open", tip="Open these frames", action=self.accept)
+        self.finish.setDefault(True)
         self.options.itemDoubleClicked.connect(self.accept)
         self.options.currentRowChanged.connect(self._preview)
         self.options.setCurrentRow(0)
-        self.resize(460, 480)
 
     @property
     def choice(self) -> Choice:

@@ -43,6 +43,13 @@ class Task(Generic[T]):
     def wait(self, timeout_s: float | None = None) -> None:
         self._thread.join(timeout_s)
 
+    def outcome(self) -> T | None:
+        """Waits for the result, and raises the error."""
+        self.wait()
+        if self.error:
+            raise self.error
+        return self.result
+
     def _run(self, work: Callable[[Self], T], replaces: "Task[T] | None", patience_s: float | None) -> None:
         if replaces:
             replaces.wait(patience_s)
@@ -61,7 +68,7 @@ class Runner(QObject, Generic[T]):
     def __init__(self, name: str, parent: QObject, poll_ms: int = 100, patience_s: float | None = None) -> None:
         super().__init__(parent)
         self._name, self._patience_s = name, patience_s
-        self._task: Task[T] | None = None
+        self.task: Task[T] | None = None
         self._timer = QTimer(self)
         self._timer.setInterval(poll_ms)
         self._timer.timeout.connect(self._poll)
@@ -73,16 +80,16 @@ class Runner(QObject, Generic[T]):
     @property
     def stopped(self) -> bool:
         """Whether the last task was asked to end."""
-        return bool(self._task and self._task.stopping.is_set())
+        return bool(self.task and self.task.stopping.is_set())
 
     def start(self, work: Callable[[Task[T]], T]) -> None:
-        self._task = Task(self._name, work, self._task, self._patience_s)
+        self.task = Task(self._name, work, self.task, self._patience_s)
         self._timer.start()
 
     def stop(self) -> None:
         """Ask the task to end with what it has."""
-        if self._task:
-            self._task.stopping.set()
+        if self.task:
+            self.task.stopping.set()
 
     def abandon(self) -> None:
         """Stop the task, and hear no more of it."""
@@ -90,12 +97,12 @@ class Runner(QObject, Generic[T]):
         self._timer.stop()
 
     def wait(self, timeout_s: float | None = None) -> None:
-        if self._task:
-            self._task.wait(timeout_s)
+        if self.task:
+            self.task.wait(timeout_s)
             self._poll()
 
     def _poll(self) -> None:
-        if self.busy and (task := self._task):
+        if self.busy and (task := self.task):
             if ended := not task.running:
                 self._timer.stop()
             self.polled.emit(task)

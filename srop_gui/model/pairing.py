@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from srop_core.errors import InputError
-from srop_core.io.images import FrameStack, Suggestion, open_frames
+from srop_core.io.images import FrameStack, Suggestion
 from srop_core.io.pairing import DoubtfulPairing, labelled, pair
 from srop_core.settings import Setup, SetupArrays
 from srop_core.settings.tables import DEFOCUS_KEYS
@@ -25,45 +24,45 @@ class Remark(NamedTuple):
 
     text: str = ""
     level: str = "note"
-    actions: Mapping[str, Callable[[], object]] = MappingProxyType({})
+    actions: Mapping[str, Callable[[], object]] = {}
 
 
 class Pairer:
-    """While the pairing is in doubt, the session solves nothing."""
+    """Follows the files that it has opened. While their pairing is in doubt, the session solves nothing."""
 
     def __init__(self, session: MeasureSession, say: Callable[..., None]) -> None:
         self._session, self._say = session, say
-        self._stack: FrameStack | None = None
-        self._source: MeasuredFrames | None = None
-        self._held: list[int] = []  # the stack's frames, in the order that the session has them
+        self._source = MeasuredFrames(np.zeros((0, 0, 0)), "")
         self._seen: tuple[object, ...] = ()
-        self._arranging = False
         session.setup_changed.connect(self._follow)
 
     def open(self, stack: FrameStack, setup: Setup | None = None, arrays: SetupArrays | None = None) -> Remark:
         """Give the session these files, in order."""
         name = stack.paths[0].name + (f" to {stack.paths[-1].name}" if len(stack.paths) > 1 else "")
-        self._session.open(MeasuredFrames(stack, name), setup, arrays)
-        self._stack, self._source, self._held = stack, self._session.source, list(range(len(stack)))
+        self._session.open(source := MeasuredFrames(stack, name), setup, arrays)
+        self._source = source
         return self.settle() or Remark()
 
     def settle(self, by_names: bool = True) -> Remark | None:
         """Puts the frames in order, and says which. None unless there is one defocus value for each of several."""
-        session, stack = self._session, self._stack
-        self._seen, session.obstacle = self._state(), ""
-        if stack is None or session.source is not self._source or len(stack.paths) < 2:
+        session, stack = self._session, self._source.stack
+        session.obstacle = ""
+        if stack is None or session.source is not self._source:
             return None
+        self._seen = self._state()
         try:
-            options = [pair(stack, session.setup, self._wanted()).frames]
+            options = [pair(stack, session.setup, self._wanted()).frames] * (len(stack.paths) > 1)
         except DoubtfulPairing as doubt:
             options = [option.frames for option in doubt.options]
         except InputError:  # a run would say why
+            options = []
+        if not options:
             return None
         if by_names:
             self._arrange(options[0])
         others = [frames for frames in options if frames != self._paired()]
         if others and by_names:
-            session.interrupt()
+            session.solver.interrupt()
             session.obstacle = _IN_DOUBT
         return self._remark(others)
 
@@ -72,25 +71,20 @@ class Pairer:
         return diversity.defocus, diversity.defocus_key, self._wanted(), diversity.by_frame
 
     def _wanted(self) -> list[int] | None:
-        """The picked frames, if the defocus values are for them alone."""
-        session = self._session
-        if session.source is not self._source or len(session.setup.diversity.defocus) == len(self._held):
-            return None
-        return [self._held[index] for index in session.picked or ()] or None
+        """The picked frames, as the stack counts, if the defocus values are for them alone."""
+        session, order = self._session, self._source.order
+        picked = [order[index] for index in session.picked or ()]
+        return picked if picked and len(session.setup.diversity.defocus) != len(order) else None
 
     def _paired(self) -> list[int]:
-        return self._wanted() or self._held
+        return self._wanted() or self._source.order
 
     def _follow(self) -> None:
-        if self._arranging or self._session.source is not self._source or self._seen == self._state():
-            return
-        # To negate every value is to correct the sign, which pairing by the names would undo.
-        negated = self._seen[:1] == (tuple(-value for value in self._session.setup.diversity.defocus),)
-        try:
+        if self._session.source is self._source and self._seen and self._seen != self._state():
+            # To negate every value is to correct the sign, which pairing by the names would undo.
+            negated = self._seen[0] == tuple(-value for value in self._session.setup.diversity.defocus)
             if remark := self.settle(by_names=not negated):
                 self._say(*remark)
-        except InputError as error:  # files that are too large to hold have gone since
-            self._session.failed.emit(error)
 
     def _remark(self, others: list[list[int]]) -> Remark:
         text, paired = f"Paired {self._labelled()}.", self._paired()
@@ -102,16 +96,14 @@ class Pairer:
 
     def _labelled(self) -> str:
         """By the known phases, where the defocus does not tell the frames apart."""
-        stack, setup = self._stack, self._session.setup
+        stack, setup, paired = self._source.stack, self._session.setup, self._paired()
         assert stack is not None
         lists = setup.diversity.by_frame
         if len(set(setup.diversity.defocus)) > 1 or not (lists.keys() - {setup.diversity.defocus_key}):
-            return str(labelled(stack, self._paired(), setup))
+            return str(labelled(stack, paired, setup))
         phases = [Path(name).name for name in lists.get("map_file", ())]
         phases = phases or [format_terms(terms) or "none" for terms in setup.diversity.terms]
-        pairs = [
-            f"{stack.file_of(frame).name} with {phase}" for frame, phase in zip(self._paired(), phases, strict=False)
-        ]
+        pairs = [f"{stack.file_of(frame).name} with {phase}" for frame, phase in zip(paired, phases, strict=False)]
         return ", ".join(pairs if len(pairs) < 5 else [*pairs[:2], "…", pairs[-1]])
 
     def _choose(self, frames: list[int]) -> None:
@@ -119,31 +111,17 @@ class Pairer:
         self._arrange(frames)
         self._session.obstacle = ""
         self._say(*self._remark([]))
-        if wanted and self._session.state == "idle":
+        if wanted and self._session.solver.state == "idle":
             self._session.solve()
 
     def _arrange(self, frames: list[int]) -> None:
-        session, stack, source = self._session, self._stack, self._source
-        if stack is None or source is None or frames == self._paired():
-            return
-        place_of = {index: place for place, index in enumerate(self._held)}
-        picked = frames if self._wanted() else [self._held[index] for index in session.picked or ()]
-        self._arranging = True
-        try:
-            if not self._wanted():
-                files = list(dict.fromkeys(map(stack.file_of, frames)))
-                if source.held is None:
-                    frames, reordered = (
-                        stack.frames_of(files),
-                        MeasuredFrames(open_frames(files, stack.choice, "given"), source.name),
-                    )
-                else:
-                    reordered = MeasuredFrames(source.held[[place_of[index] for index in frames]], source.name)
-                session.open(reordered, session.setup, session.arrays)
-                self._source, self._held = reordered, frames
-            session.pick([self._held.index(index) for index in picked])
-        finally:
-            self._arranging, self._seen = False, self._state()
+        if frames != self._paired():
+            self._seen = ()  # so that this change is not followed
+            if self._wanted():
+                self._session.pick([self._source.order.index(index) for index in frames])
+            else:
+                self._session.reorder(frames)
+            self._seen = self._state()
 
 
 def differs(suggestion: Suggestion, setup: Setup) -> bool:

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
-from PyQt6.QtCore import QObject, QTimer, pyqtSignal
+from PyQt6.QtCore import QObject, pyqtSignal
 
 from srop_core.analysis.adjust import reanalysed
 from srop_core.arrays import Array
@@ -25,16 +24,11 @@ from srop_core.settings.setup import Calibration
 from srop_core.workers import core_count
 from srop_gui.model.background import Runner, Task
 from srop_gui.model.setups import Configuration, changed_labels, judged_as, same_problem, with_serial
-from srop_gui.model.state import Display, MeasuredFrames, Origin, Run
-from srop_gui.model.worker import Frames, Solve, SolveProgress
+from srop_gui.model.solver import PATIENCE_S, POLL_MS, Frames, Solve, SolveProgress, Solver
+from srop_gui.model.state import Display, MeasuredFrames, Origin, Run, Runs
 
 if TYPE_CHECKING:
     from srop_core.measure.field.result import FieldResult
-
-MOST_RUNS, MOST_CURVES = 30, 5
-POLL_MS = 40
-PATIENCE_S = 3.0  # for a solve to end: one iteration on a huge frame can outlast this, and owns nothing of Qt's
-ALL_VIEWS_EVERY_S = 0.3  # of solving: drawing holds Python's lock, and so holds up the solver
 
 
 class FrameCountError(InputError):
@@ -42,15 +36,16 @@ class FrameCountError(InputError):
 
 
 class MeasureSession(QObject):
-    """Methods raise InputError and then change nothing; `edit` and the solves report through `failed` instead."""
+    """Keeps the settings in `config`, the frames, the `runs` and the `solver` in step.
+
+    Methods raise InputError and then change nothing; `edit` and the solves report through `failed` instead.
+    """
 
     setup_changed = pyqtSignal()
     source_changed = pyqtSignal()  # other frames, or another pick among them
+    runs_changed = pyqtSignal()
     shown_changed = pyqtSignal()  # anything that the views draw
     phase_changed = pyqtSignal()  # in its place, for a solve's quick steps
-    progressed = pyqtSignal(str, float)  # what the solve is doing, and the share that is done
-    state_changed = pyqtSignal()
-    runs_changed = pyqtSignal()
     field_leaving = pyqtSignal()  # while the field and its frames are still here
     part_typed = pyqtSignal()
     failed = pyqtSignal(Exception)
@@ -58,25 +53,23 @@ class MeasureSession(QObject):
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
         self.config, self.display = Configuration(), Display()
+        self.runs, self.solver = Runs(self.runs_changed.emit), Solver(self)
         self.source: MeasuredFrames | None = None  # None while `setup.simulation` makes the frames
         self.simulated: Frames | None = None
         self.series = 0  # counts the sets of frames
         self.picked: tuple[int, ...] | None = None
         self.frame_index = 0
         self.frame: Array | None = None  # the whole frame at `frame_index`
-        self.runs: list[Run] = []
-        self.run: Run | None = None  # the one on show
         self.field: FieldResult | None = None  # all spots of the picked frames, if they have been solved
-        self.state: Literal["idle", "running", "paused"] = "idle"
-        self.solving: Solve | None = None
-        self.progress: SolveProgress | None = None
         self.solve_on_change = self.closed = False
         self.obstacle = ""  # why the frames must not be solved yet
-        self._runner: Runner[object] = Runner("solver", self, POLL_MS, PATIENCE_S)
-        self._runner.polled.connect(self._poll)
-        self._finish: Callable[[Result], object] | None = None  # set while a result is awaited
-        self._all_drawn_s = -math.inf
         self._spots: tuple[Array | None, list[tuple[float, float]]] = None, []
+        self._simulator: Runner[Frames] = Runner("simulation", self, POLL_MS, PATIENCE_S)
+        self._simulator.finished.connect(self._take_simulated)
+        self.solver.advanced.connect(self._show_progress)
+        self.solver.failed.connect(self.failed)
+        for signal in self.runs_changed, self.solver.state_changed:
+            signal.connect(self.shown_changed)
 
     # Settings
 
@@ -102,15 +95,12 @@ class MeasureSession(QObject):
         """With the typed serial number, unless a measurement has it already."""
         return with_serial(setup, None if self.config.serial_used else self.config.serial)
 
-    def set_serial(self, serial: str | None, used: bool = False) -> None:
-        self.config.serial, self.config.serial_used = serial, used
-
     def edit(self, **tables: Mapping[str, object]) -> None:
         """Change some keys."""
         try:
             setup = self.setup.changed(**tables)
             if setup.part.serial != self.config.serial:
-                self.set_serial(setup.part.serial)
+                self.config.set_serial(setup.part.serial)
             self.set_setup(setup)
             if "part" in tables:
                 self.part_typed.emit()
@@ -130,15 +120,8 @@ class MeasureSession(QObject):
     def undo(self, redo: bool = False) -> str:
         """Returns the names of the settings that changed."""
         settings, before = self.config.current, self.setup
-        towards, away = (settings.future, settings.past) if redo else (settings.past, settings.future)
-
-        def step(setup: Setup, arrays: SetupArrays) -> None:
-            towards.pop()
-            away.append((settings.setup, settings.arrays))
-            settings.setup, settings.arrays = setup, arrays
-
-        if towards:
-            self._apply(*towards[-1], step)
+        if history := settings.future if redo else settings.past:
+            self._apply(*history[-1], lambda *_: settings.travel(redo))
         return changed_labels(before, self.setup)
 
     def use_calibration(self, path: str | None, as_reference: bool = False) -> None:
@@ -149,7 +132,7 @@ class MeasureSession(QObject):
         if path and Path(path).is_file():  # it may have been written anew; if it has gone, a session's copy serves
             known = replace(known, calibration=None, reference_rad=None if as_reference else known.reference_rad)
         arrays = load_arrays(setup, (self.setup, known))
-        self.interrupt()
+        self.solver.interrupt()
         self.set_setup(setup, arrays)
 
     def set_on_bench(self, on_bench: bool) -> None:
@@ -158,11 +141,9 @@ class MeasureSession(QObject):
         if config.temporary and on_bench != config.on_bench:
             before = config.temporary.setup
             config.set_on_bench(on_bench)
-            self.interrupt()
+            self.solver.interrupt()
             if self.run and config.temporary.setup != before:
-                self.replace_run(self.run, self.judged(self.run))
-            if not (self.source or self.simulated):
-                self._new_frames()
+                self.runs.revise(self.run, self.judged(self.run))
             self._announce()
 
     def _apply(self, setup: Setup, arrays: SetupArrays, store: Callable[[Setup, SetupArrays], object]) -> None:
@@ -171,13 +152,12 @@ class MeasureSession(QObject):
         alone = run is not None and run.origin == "map" and not self.source_name and not setup.simulation
         new_reference = arrays.reference_rad is not self.arrays.reference_rad
         if run and (alone or new_reference or judged_as(before, setup) != before):
-            self.replace_run(run, self.judged(run, setup, arrays))  # first, since it may refuse
+            self.runs.revise(run, self.judged(run, setup, arrays))  # first, since it may refuse
         store(setup, arrays)
         self._spots = None, []
         if not (same_problem(setup, before) or self.config.on_bench or alone):
-            self.interrupt()
-            same_light = same_problem(replace(setup, solver=before.solver, bench=before.bench), before)
-            if not (self.source or (self.simulated and same_light)):
+            self.solver.interrupt()
+            if not (self.source or same_problem(replace(setup, solver=before.solver, bench=before.bench), before)):
                 self._new_frames()
             if self.solve_on_change and self.source_name:
                 self.solve()
@@ -229,10 +209,10 @@ class MeasureSession(QObject):
         setup = replace(setup, simulation=None) if source else setup
         self.keep_field(None)
         self.config.replace(setup, arrays or SetupArrays(), temporary or practice, practice)
-        self.interrupt()
+        self.solver.interrupt()
         if self.source:
             self.source.close()
-        self.set_serial(self.for_new_frames(setup).part.serial)
+        self.config.set_serial(self.for_new_frames(setup).part.serial)
         self.source, self.picked, self.frame_index, self.obstacle = source, None, 0, ""
         self.series += 1
         self._new_frames()
@@ -243,9 +223,19 @@ class MeasureSession(QObject):
         """Drop the frames, and make this setup the user's own."""
         self.open(None, setup, arrays)
 
+    def reorder(self, order: list[int]) -> None:
+        """Give the source's frames another order. Those that were picked stay so."""
+        assert self.source
+        picked = [order.index(self.source.order[index]) for index in self.picked or ()]
+        self.keep_field(None)
+        self.source.order, self.series = order, self.series + 1
+        self._new_frames()
+        self.show_frame(self.frame_index)
+        self.pick(picked)
+
     def pick(self, indices: Sequence[int] | None) -> None:
         """Solve from only these of the source's frames; None is all."""
-        self.interrupt()
+        self.solver.interrupt()
         if (picked := tuple(indices) if indices else None) != self.picked:
             self.keep_field(None)
         self.picked = picked
@@ -274,24 +264,34 @@ class MeasureSession(QObject):
         return self._spots[1]
 
     def loader(self) -> Callable[[], Frames]:
-        """Reads or simulates the picked frames, on whichever thread."""
-        source, picked, simulated, setup, arrays = self.source, self.picked, self.simulated, self.setup, self.arrays
+        """Reads the picked frames or waits for the simulated ones, on whichever thread."""
+        source, picked, simulated, simulation = self.source, self.picked, self.simulated, self._simulator.task
 
         def load() -> Frames:
-            from srop_core.simulation.frames import simulate
-
-            return (source.read(picked), None) if source else simulated or simulate(setup, arrays)
+            frames = (source.read(picked), None) if source else simulated or (simulation and simulation.outcome())
+            assert frames
+            return frames
 
         return load
 
     def _new_frames(self) -> None:
-        self.frame = self.simulated = self.run = None
+        setup, arrays = self.setup, self.arrays
+
+        def work(_task: Task[Frames]) -> Frames:
+            from srop_core.simulation.frames import simulate
+
+            return simulate(setup, arrays)
+
+        self.frame = self.simulated = None
         self.frame_index = min(self.frame_index, self.frame_count - 1)
-        self._runner.abandon()
-        if not self.source and self.setup.simulation:
-            load = self.loader()
-            self._runner.start(lambda _task: load())
-        self.runs_changed.emit()
+        self._simulator.abandon()
+        if setup.simulation:
+            self._simulator.start(work)
+        self.runs.show(None)
+
+    def _take_simulated(self, task: Task[Frames]) -> None:
+        self.simulated = self.simulated or task.result  # a session file brings its own
+        self.failed.emit(task.error) if task.error else self.show_frame(self.frame_index)
 
     def _announce(self) -> None:
         for signal in self.setup_changed, self.source_changed, self.shown_changed:
@@ -307,66 +307,49 @@ class MeasureSession(QObject):
             self.runs_changed.emit()
 
     @property
+    def run(self) -> Run | None:
+        return self.runs.shown
+
+    @property
     def result(self) -> Result | None:
         return self.run.result if self.run else None
 
     @property
     def shown(self) -> SolveProgress | Result | None:
-        return self.progress or self.result
+        return self.solver.progress or self.result
 
     @property
     def truth_rad(self) -> Array | None:
         return self.run.truth_rad if self.run else self.simulated[1] if self.simulated else None
-
-    @property
-    def next_number(self) -> int:
-        return self.runs[-1].number + 1 if self.runs else 1
 
     def set_display(self, **choices: object) -> None:
         self.display = replace(self.display, **choices)  # type: ignore[arg-type]
         self.shown_changed.emit()
 
     def show_run(self, run: Run | None) -> None:
-        self.interrupt()
-        self._set_runs(self.runs, run)
+        self.solver.interrupt()
+        self.runs.show(run)
 
-    def replace_run(self, run: Run, other: Run) -> None:
-        self._set_runs([other if one is run else one for one in self.runs], other if self.run is run else self.run)
-
-    def remove_runs(self, runs: Sequence[Run]) -> None:
-        self._set_runs([run for run in self.runs if run not in runs], None if self.run in runs else self.run)
-
-    def add_run(self, result: Result, origin: Origin = "frames", source_name: str = "", **curves: Array | None) -> None:
-        """It goes on show, unless it is a map that is loaded beside another result."""
+    def add_run(
+        self, result: Result, origin: Origin = "frames", source_name: str = "", solve: Solve | None = None
+    ) -> None:
+        """Add a result to the table. One of the present frames gets the label of the part that they show."""
         of_frames = origin not in ("mean", "map")
         if of_frames and (part := self._known_part()):
-            result = replace(result, setup=replace(result.setup, part=part))
+            result = _of_part(result, part)
+        self.config.serial_used |= of_frames and result.setup.part.serial == self.config.serial
         run = Run(
-            number=self.next_number,
-            series=self.series if of_frames else -self.next_number,
+            number=self.runs.next_number,
+            series=self.series if of_frames else -self.runs.next_number,
             source_name=source_name or self.source_name,
             picked=self.picked if of_frames else None,
             origin=origin,
             time=datetime.now().astimezone().isoformat(timespec="seconds"),
             result=result,
-            **curves,  # type: ignore[arg-type]
+            truth_rad=solve.truth_rad if solve else None,
+            error_history_rad=solve.error_history_rad if solve else None,
         )
-        self.runs.append(run)
-        self.config.serial_used |= of_frames and result.setup.part.serial == self.config.serial
-        shown = self.run if origin == "map" and self.run else run
-        self._set_runs(self.kept_runs(MOST_RUNS, shown), shown)
-
-    def kept_runs(self, newest: int, shown: Run | None) -> list[Run]:
-        """That many of the newest, and those never dropped unasked: named, or the last on a set of measured frames."""
-        last = {run.series: run for run in self.runs if not run.result.setup.simulation}
-        kept = {*self.runs[-newest:], *last.values(), shown}
-        return [run for run in self.runs if run.label or run in kept]
-
-    def earlier_runs(self) -> list[Run]:
-        """The other runs that stay on the convergence plots."""
-        series = self.run.series if self.run else self.series
-        others = [run for run in self.runs if run.series == series and run is not self.run]
-        return others[1 - MOST_CURVES :] if self.display.keep_runs else []
+        self.runs.add(run)
 
     def judged(self, run: Run, setup: Setup | None = None, arrays: SetupArrays | None = None) -> Run:
         """Analysed as these settings say, or else the present ones. The part keeps its identity."""
@@ -402,9 +385,9 @@ class MeasureSession(QObject):
         if (run := run or self.run) is None:
             return
         for one in [one for one in self.runs if (one.series, one.picked) == (run.series, run.picked)]:
-            self.replace_run(one, replace(one, result=replace(one.result, setup=replace(one.result.setup, part=part))))
+            self.runs.revise(one, replace(one, result=_of_part(one.result, part)))
         if self.config.serial in (part.serial, run.result.setup.part.serial):  # else the next one's is typed
-            self.set_serial(part.serial, used=True)
+            self.config.set_serial(part.serial, used=True)
             self.set_setup(replace(self.setup, part=part))
 
     def _known_part(self) -> Part | None:
@@ -413,11 +396,6 @@ class MeasureSession(QObject):
         earlier = (run for run in self.runs if run.series == self.series and picked & {*self.indices(run.picked)})
         known = [run.result.setup.part for run in earlier if run.result.setup.part.serial]
         return known[-1] if known and self.source else None
-
-    def _set_runs(self, runs: list[Run], shown: Run | None) -> None:
-        self.runs, self.run = runs, shown
-        self.runs_changed.emit()
-        self.shown_changed.emit()
 
     # Solving
 
@@ -442,13 +420,11 @@ class MeasureSession(QObject):
         solve = Solve(self.loader(), setup, self.arrays, steps, paced, calibrating)
 
         def finish(result: Result) -> None:
-            truth_rad, origin = solve.frames and solve.frames[1], "calibration" if solve.calibration else "frames"
-            self.add_run(result, origin, truth_rad=truth_rad, error_history_rad=solve.error_history_rad)  # type: ignore[arg-type]
-            if then and not self._runner.stopped and calibrating == bool(solve.calibration):
+            self._add_solved(result, "calibration" if solve.calibration else "frames", solve)
+            if then and not self.solver.runner.stopped and calibrating == bool(solve.calibration):
                 then(solve.calibration)
 
-        self._start(solve, finish, solve)
-        self.allow(steps)
+        self.solver.start(solve, finish)
 
     def solve_repeats(self) -> None:
         """Solve the picked frames as several measurements, for their mean."""
@@ -458,93 +434,39 @@ class MeasureSession(QObject):
         if (source := self.source) is None:
             raise InputError("Repeats need measured frames: open several files or a recording, or take them in Live.")
         picked, size, arrays = self.indices(self.picked), self.setup.diversity.frames, self.arrays
-        repeats = repeats_in(source.frames, self.setup, picked)
+        repeats = repeats_in(source.frames, self.setup, [source.order[index] for index in picked])
         named = (one._replace(name=source.name_of(picked[one.number * size], size)) for one in repeats)
         setup, total = replace(self.setup, part=self._claim_part()), len(picked) // size
 
-        def work(task: Task[object]) -> Result:
+        def work(task: Task[Result | None]) -> Result:
             def report(done: int) -> None:
                 task.report(f"{done} of {total} repeats are solved", done / total)
 
             report(0)
             return solve_repeats(named, setup, arrays, min(core_count(), total), report, task.stopping.is_set)
 
-        self._start(work, partial(self.add_run, origin="repeats"))
-        self._set_state("running")
-
-    def allow(self, steps: float) -> None:
-        """Let the solve go on for this many iterations: 0 pauses it, and infinity resumes it."""
-        if self.solving and not self._runner.stopped:
-            self.solving.allow(steps)
-            self._set_state("running" if math.isinf(steps) else "paused")
-
-    def stop(self) -> None:
-        """End the solve. The window is free at once, and what was found follows as soon as it is analysed."""
-        if self._finish:
-            self._runner.stop()
-            self._set_state("idle")
-
-    def interrupt(self) -> None:
-        """End the solve, and keep nothing of it."""
-        if self._finish:
-            self._runner.abandon()
-            if self.solving:
-                self.solving.abandoned = True
-            self._finish = self.solving = self.progress = None
-            self._set_state("idle")
+        self.solver.start(work, partial(self._add_solved, origin="repeats"))
 
     def close(self) -> None:
         self.closed = True
-        self.interrupt()
-        self._runner.abandon()
-        self._runner.wait(PATIENCE_S)
+        self.solver.interrupt()
+        for runner in self.solver.runner, self._simulator:
+            runner.abandon()
+            runner.wait(PATIENCE_S)
         if self.source:
             self.source.close()
 
-    def _start(
-        self, work: Callable[..., object], finish: Callable[[Result], object], solve: Solve | None = None
-    ) -> None:
-        self.interrupt()
-        self._finish, self.solving, self._all_drawn_s = finish, solve, -math.inf
-        self._runner.start(work)
+    def _add_solved(self, result: Result, origin: Origin, solve: Solve | None = None) -> None:
+        self._simulator.wait(0)  # so that simulated frames are on show no later than their result
+        self.add_run(result, origin, solve=solve)
+        if self.run and judged_as(result.setup, self.setup) != result.setup:  # these were changed meanwhile
+            self.runs.revise(self.run, self.judged(self.run))
 
-    def _set_state(self, state: Literal["idle", "running", "paused"]) -> None:
-        self.state = state
-        self.state_changed.emit()
-        self.shown_changed.emit()
-
-    def _poll(self, task: Task[object]) -> None:
-        solve, finish = self.solving, self._finish
-        frames = solve.frames if solve else task.result
-        if not (self.source or self.simulated) and isinstance(frames, tuple):
-            self.simulated = frames
-            self.show_frame(self.frame_index)
-        if self._runner.busy:
-            if finish:
-                self.progressed.emit(task.text, task.share)
-            if solve and solve.progress and solve.progress is not self.progress:
-                self._show_progress(solve, solve.progress)
-            return
-        self._finish = self.solving = self.progress = None
-        try:
-            if finish and isinstance(result := task.result, Result):
-                finish(result)
-                if self.run and judged_as(self.run.result.setup, self.setup) != self.run.result.setup:
-                    self.replace_run(self.run, self.judged(self.run))  # these were changed meanwhile
-        except InputError as error:
-            task.error = error
-        self._set_state("idle")
-        if task.error and not (task.stopping.is_set() and isinstance(task.error, InputError | CancelledError)):
-            self.failed.emit(task.error)
-
-    def _show_progress(self, solve: Solve, progress: SolveProgress) -> None:
-        self.progress = progress
-        solve.may_go.clear()
-        QTimer.singleShot(0, solve.may_go.set)  # once the painting that follows is done
+    def _show_progress(self, all_views: bool) -> None:
         if self.run:
-            self._set_runs(self.runs, None)
-        if self.state == "running" and not solve.paced and progress.worked_s - self._all_drawn_s < ALL_VIEWS_EVERY_S:
-            self.phase_changed.emit()
-        else:
-            self._all_drawn_s = progress.worked_s
-            self.shown_changed.emit()
+            self.runs.show(None)
+        (self.shown_changed if all_views else self.phase_changed).emit()
+
+
+def _of_part(result: Result, part: Part) -> Result:
+    return replace(result, setup=replace(result.setup, part=part))

@@ -1,6 +1,5 @@
 """Between the window's session and a session file."""
 
-from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -18,12 +17,12 @@ _TEMPORARY = "loan"  # the stored name of the mark on settings that are not the 
 
 def stored(session: MeasureSession, screen: dict[str, object], note: str, autosave: bool = False) -> Stored:
     """The present frames and the table of results. An `autosave` leaves out old trials, and reads no file."""
-    kept = session.kept_runs(MOST_AUTOSAVED_RUNS, session.run) if autosave else session.runs
+    kept = session.runs.worth_keeping(MOST_AUTOSAVED_RUNS) if autosave else session.runs
     # The commands take a session's last result for that of its frames.
     runs = sorted(kept, key=lambda run: run.series == session.series)
     frames, truth_rad = session.simulated if session.simulated and session.setup.simulation else (None, None)
     if session.source:
-        frames = session.source.held if autosave else session.source.read()
+        frames = None if autosave and session.source.frames is session.source.stack else session.source.read()
     about_runs = [
         {
             "number": run.number,
@@ -70,7 +69,7 @@ def restore(session: MeasureSession, file: Stored) -> None:
         session.open(None, file.setup, file.arrays, temporary, practice=temporary and file.frames is None)
         if file.frames is not None and file.truth_rad is not None:
             session.simulated = file.frames, file.truth_rad
-    session.set_serial(file.setup.part.serial, used=True)
+    session.config.set_serial(file.setup.part.serial, used=True)
     session.setup_changed.emit()
     about_runs = listed(file.view, "runs", dict)
     if len(about_runs) != len(file.results):  # saved by a script or a command
@@ -78,7 +77,10 @@ def restore(session: MeasureSession, file: Stored) -> None:
     renumber, shown = bool(session.runs), None
     in_order = sorted(zip(file.results, about_runs, strict=True), key=lambda pair: typed(pair[1], "number", 0))
     for result, about in in_order:
-        number = session.next_number if renumber else max(typed(about, "number", 0), session.next_number)
+        number = max(0 if renumber else typed(about, "number", 0), session.runs.next_number)
+        has_truth = (
+            typed(about, "present_truth", True) and getattr(file.truth_rad, "shape", ()) == result.phase_rad.shape
+        )
         run = Run(
             number=number,
             series=session.series if typed(about, "present_frames", True) else -number,
@@ -88,11 +90,9 @@ def restore(session: MeasureSession, file: Stored) -> None:
             source_name=typed(about, "source", file.source),
             picked=tuple(index for index in listed(about, "picked", int) if index >= 0) or None,
             result=result,
-            truth_rad=file.truth_rad if typed(about, "present_truth", True) else None,
+            truth_rad=file.truth_rad if has_truth else None,
             error_history_rad=_pairs(about.get("error_history_rad")),
         )
-        if run.truth_rad is not None and run.truth_rad.shape != result.phase_rad.shape:
-            run = replace(run, truth_rad=None)
         session.runs.append(run)
         shown = run if about.get("shown") else shown
     if file.solved_field:

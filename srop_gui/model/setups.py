@@ -104,6 +104,11 @@ class Settings:
             self.future.clear()
         self.setup, self.arrays = setup, arrays
 
+    def travel(self, redo: bool) -> None:
+        """Go one change back, or else forward."""
+        (self.past if redo else self.future).append((self.setup, self.arrays))
+        self.setup, self.arrays = (self.future if redo else self.past).pop()
+
 
 def changed_labels(one: Setup, other: Setup) -> str:
     """The settings in which they differ, for a sentence."""
@@ -178,6 +183,9 @@ class Configuration:
         reference_rad = known.reference_rad if ("analysis", "reference_file") in named else None
         known = replace(known, dark_adu=dark_adu, reference_rad=reference_rad)
         return self.own_setup, load_arrays(self.own_setup, (self.own.setup, known))
+
+    def set_serial(self, serial: str | None, used: bool = False) -> None:
+        self.serial, self.serial_used = serial, used
 
     def replace(self, setup: Setup, arrays: SetupArrays, temporary: bool, practice: bool = False) -> None:
         """Put a whole other setup in force."""

@@ -1,8 +1,8 @@
 """What a session is made of: measured frames, finished runs, and how they are displayed."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -18,40 +18,36 @@ if TYPE_CHECKING:
 UNITS = ("rad", "waves", "nm")
 DECIMALS = {"rad": 3, "waves": 4, "nm": 1}  # each resolves about a milliradian
 MOST_HELD_PX = 20_000_000
+MOST_RUNS = 30
 # One solve of frames, or their calibration; the mean of frames as repeats, or of other runs; a map from a file.
 Origin = Literal["frames", "calibration", "repeats", "mean", "map"]
 
 
 class MeasuredFrames:
-    """Measured frames. Small files are read at once, so that the camera's program can overwrite them."""
+    """Measured frames, in an `order`. Small files are read at once, so that the camera's program can overwrite them."""
 
     def __init__(self, frames: "FrameStack | Array", name: str) -> None:
-        self.name, self.shape = name, tuple(frames.shape)
-        self._stack = None if isinstance(frames, np.ndarray) else frames
-        if not isinstance(frames, np.ndarray) and math.prod(self.shape) <= max(MOST_HELD_PX, math.prod(self.shape[1:])):
-            with frames:
-                frames = frames.read()
-        self.frames = frames
-
-    @property
-    def held(self) -> Array | None:
-        """The frames, if they are in memory."""
-        return self.frames if isinstance(self.frames, np.ndarray) else None
+        self.name, self.shape, self.order = name, tuple(frames.shape), list(range(len(frames)))
+        self.stack = None if isinstance(frames, np.ndarray) else frames
+        if self.stack and (len(frames) == 1 or math.prod(self.shape) <= MOST_HELD_PX):
+            with self.stack:
+                frames = self.stack.read()
+        self.frames = frames  # in the files' order
 
     def read(self, indices: Sequence[int] | None = None) -> Array:
-        if isinstance(self.frames, np.ndarray):
-            return self.frames if indices is None else self.frames[list(indices)]
-        return self.frames.read(indices)
+        """Some of them, or all."""
+        stored = self.order if indices is None else [self.order[index] for index in indices]
+        return self.frames[stored] if isinstance(self.frames, np.ndarray) else self.frames.read(stored)
 
     def name_of(self, index: int, frames_each: int) -> str:
         """Of the measurement that begins at this frame: its file's, unless a file holds several."""
-        stack = self._stack
-        own_file = stack is not None and len(stack.paths) * frames_each >= self.shape[0]
-        return stack.file_of(index).name if stack and own_file else f"frame {index}"
+        if self.stack and len(self.stack.paths) * frames_each >= len(self.order):
+            return self.stack.file_of(self.order[index]).name
+        return f"frame {index}"
 
     def close(self) -> None:
-        if not isinstance(self.frames, np.ndarray):
-            self.frames.close()
+        if self.stack:
+            self.stack.close()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,6 +77,43 @@ class Run:
         return f"{self.number} {self.result.method}"
 
 
+class Runs(list[Run]):
+    """The table of results, oldest first, of which one may be `shown`. Each change is announced."""
+
+    def __init__(self, announce: Callable[[], object]) -> None:
+        self.shown: Run | None = None
+        self._announce = announce
+
+    @property
+    def next_number(self) -> int:
+        return self[-1].number + 1 if self else 1
+
+    def show(self, run: Run | None) -> None:
+        self.shown = run
+        self._announce()
+
+    def add(self, run: Run) -> None:
+        """It goes on show, unless it is a map that is loaded beside another result."""
+        self.append(run)
+        self.shown = self.shown if run.origin == "map" and self.shown else run
+        self.keep(self.worth_keeping(MOST_RUNS))
+
+    def revise(self, run: Run, other: Run) -> None:
+        self[self.index(run)] = other
+        self.show(other if self.shown is run else self.shown)
+
+    def keep(self, runs: Sequence[Run]) -> None:
+        """Drop the others."""
+        self[:] = runs
+        self.show(self.shown if self.shown in runs else None)
+
+    def worth_keeping(self, newest: int) -> list[Run]:
+        """That many of the newest, and those never dropped unasked: named, or the last on a set of measured frames."""
+        last = {run.series: run for run in self if not run.result.setup.simulation}
+        kept = {*self[-newest:], *last.values(), self.shown}
+        return [run for run in self if run.label or run in kept]
+
+
 @dataclass(frozen=True)
 class Display:
     """Choices that change no number."""
@@ -98,8 +131,7 @@ class Display:
     def from_dict(cls, stored: Mapping[str, object]) -> "Display":
         """Whatever is missing or damaged takes its default."""
         allowed = {"unit": UNITS, "ordering": tuple(ORDERINGS)}
-        names = [entry.name for entry in fields(cls)]
-        valid = {name: stored[name] for name in names if stored.get(name) in allowed.get(name, (False, True))}
+        valid = {name: stored[name] for name in vars(cls()) if stored.get(name) in allowed.get(name, (False, True))}
         return cls(**valid)  # type: ignore[arg-type]
 
     def per_rad(self, setup: Setup) -> float:

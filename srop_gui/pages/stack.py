@@ -174,9 +174,7 @@ class Pages(QWidget):
             self.show_settings(False)
 
     def _follow_setup(self) -> None:
-        page = self.stack.currentWidget()
-        view = page.built if isinstance(page, LazyPage) and page is not self.field else None
-        if view:  # a hidden live view carries on with the setup that it had
+        if (page := self._on_bench) and (view := page.built):  # a hidden view keeps the setup that it had
             view.set_setup(self._session.for_new_frames(self._session.setup), self._session.arrays)
 
     def shutdown(self) -> None:
@@ -243,14 +241,12 @@ class Pages(QWidget):
     def _build_studies(self) -> "StudiesView":
         from srop_gui.pages.studies import StudiesView
 
-        view = StudiesView()
-        view.set_setup(self._session.setup, self._session.arrays)
-        return view
+        return StudiesView(self._session)
 
     def _build_field(self) -> "FieldView":
         from srop_gui.pages.field import FieldView
 
-        view = FieldView(self._session, self.column.commit)
+        view = FieldView(self._session)
         view.opened.connect(self._show_spot)
         return view
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from types import MappingProxyType
+from typing import ClassVar
 
 from srop_core.errors import InputError
 from srop_core.optics import geometry
@@ -31,7 +31,9 @@ def cone_of(setup: Setup) -> Geometry:
 
 
 class OpticsPanel(SettingsPanel):
-    alternatives = MappingProxyType({"f_number": "F-number", "na": "NA", "sampling": "Sampling"})
+    """The beam's cone is given in one of three ways, and shown in all."""
+
+    alternatives: ClassVar = {"f_number": "F-number", "na": "NA", "sampling": "Sampling"}
 
     def __init__(self, session: MeasureSession, main: str = "wavelength_nm f_number na sampling pixel_um") -> None:
         super().__init__(session, "optics", "Optics", "The light, the beam and the camera's pixels", main, True)
@@ -54,9 +56,8 @@ class OpticsPanel(SettingsPanel):
             beam = Geometry.of(FIRST_SETUP)
         na = beam.na or 1.0
         value = {"f_number": 0.5 / na, "na": na, "sampling": beam.sampling}[key]
-        self.session.edit(
-            optics={**dict.fromkeys(self.alternatives), key: float(f"{value:.12g}"), "pixel_um": pixel_um}
-        )
+        cone = dict.fromkeys(self.alternatives) | {key: float(f"{value:.12g}")}
+        self.session.edit(optics=cone | {"pixel_um": pixel_um})
 
     def refresh(self) -> None:
         super().refresh()
@@ -74,6 +75,8 @@ class OpticsPanel(SettingsPanel):
 
 
 class AperturePanel(SettingsPanel):
+    """With a preview of the light in the pupil."""
+
     def __init__(self, session: MeasureSession) -> None:
         about = "The pupil's outline and illumination, and the map's size"
         super().__init__(session, "pupil", "Aperture", about, "shape aspect_ratio mask_file diameter_mm", True)
@@ -96,7 +99,9 @@ class AperturePanel(SettingsPanel):
 
 
 class DiversityPanel(SettingsPanel):
-    alternatives = MappingProxyType({"defocus_um": "From focus", "defocus_rad": "Radians", "position_um": "Position"})
+    """With a preview of the known phase, and a warning if it will not do for the frames."""
+
+    alternatives: ClassVar = {"defocus_um": "From focus", "defocus_rad": "Radians", "position_um": "Position"}
 
     def __init__(self, session: MeasureSession) -> None:
         about = "Where the camera stood for each frame, and any other known phase"
@@ -105,9 +110,8 @@ class DiversityPanel(SettingsPanel):
         self.measuring = True  # or else another page is on show, whose frames are not the session's
         self._lists: list[str] = []
         for key in *self.alternatives, "zernike_rad":
-            self.editors[key].setToolTip(
-                self.editors[key].toolTip() + (_TERMS_HELP, _LIST_HELP)[key in self.alternatives]
-            )
+            box = self.editors[key]
+            box.setToolTip(box.toolTip() + (_LIST_HELP if key in self.alternatives else _TERMS_HELP))
         self.preview = Thumbnail("The known phase of this frame, wrapped")
         self.derived, self.warning = RemarkLabel(), RemarkLabel()
         self.add_wide(row(self.preview, self.derived))

@@ -11,9 +11,9 @@ from srop_gui.model.findings import calibration_status, taken_on
 from srop_gui.model.session import MeasureSession
 from srop_gui.panels.bench import AperturePanel, DiversityPanel, OpticsPanel
 from srop_gui.panels.panel import RemarkLabel, SettingsPanel
-from srop_gui.widgets.controls import Flag, ListBox, button, row
+from srop_gui.widgets.controls import Flag, ListBox, button, explained, row
 from srop_gui.widgets.messages import plain_label
-from srop_gui.widgets.number_box import ValueBox
+from srop_gui.widgets.number_box import commit_typing
 from srop_gui.widgets.pane import Section
 
 WIDTH_EMS = 23.5
@@ -27,16 +27,12 @@ class SourcePanel(Section):
         self._session = session
         self.open = button("Open…", "Open a frame or a focus stack (Ctrl+O). You can also drop files here.")
         self.simulate = button("Simulate", "Simulate new frames with the present optics, and solve them.")
-        self.summary, self.slider = RemarkLabel(), QSlider(Qt.Orientation.Horizontal)
-        self.slider.setToolTip("The frame on show, counted from 0")
-        self.slider.valueChanged.connect(
-            lambda index: None if index == session.frame_index else session.show_frame(index)
-        )
-        self.picked = ListBox("Use frames", whole=True, example="6; 18, or 0 to 24 step 2")
-        self.picked.setPlaceholderText("all")
-        self.picked.setToolTip("<p>The frames to solve from, counted from 0. Typical: empty for all, or 6; 18.</p>")
+        self.summary = RemarkLabel()
+        self.slider = explained(QSlider(Qt.Orientation.Horizontal), "The frame on show, counted from 0")
+        self.slider.valueChanged.connect(lambda at: None if at == session.frame_index else session.show_frame(at))
+        tip = "The frames to solve from, counted from 0. Typical: empty for all, or 6; 18."
+        self.picked = ListBox("Use frames", whole=True, example="6; 18, or 0 to 24 step 2", tip=tip, placeholder="all")
         self.picked.changed.connect(self._pick)
-        self.picked.refused.connect(lambda sentence: session.failed.emit(InputError(sentence)))
         self._index = plain_label(role="muted")
         self.add_wide(row(self.open, self.simulate))
         self.add_wide(self.summary)
@@ -69,6 +65,8 @@ class SourcePanel(Section):
 
 
 class MethodPanel(SettingsPanel):
+    """Each method keeps a sparsity of its own."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session, "solver", "Method", "How the phase is retrieved", "method sparsity", True)
         self._sparsities: dict[object, int | None] = {}
@@ -83,9 +81,8 @@ class MethodPanel(SettingsPanel):
     def edit(self, key: str, value: object) -> None:
         solver = self.session.setup.solver
         self._sparsities[solver.method] = solver.sparsity  # it counts pixels for one method and terms for another
-        self.session.edit(
-            solver={"sparsity": self._sparsities.get(value if key == "method" else solver.method), key: value}
-        )
+        sparsity = self._sparsities.get(value if key == "method" else solver.method)
+        self.session.edit(solver={"sparsity": sparsity, key: value})
 
     def refresh(self) -> None:
         super().refresh()
@@ -97,11 +94,11 @@ class MethodPanel(SettingsPanel):
 
 
 class SimulationPanel(SettingsPanel):
+    """Shown only while the frames are simulated."""
+
     def __init__(self, session: MeasureSession) -> None:
         main = "sample map_file count height_rad waist_um second_mode aberration_rad zernike_rad photons noise"
-        super().__init__(
-            session, "simulation", "Simulation", "The phase object and the camera that are simulated", main
-        )
+        super().__init__(session, "simulation", "Simulation", "The simulated phase object and camera", main)
 
     def edit(self, key: str, value: object) -> None:
         usual = {"count": None, "height_rad": None} if key == "sample" else {}  # 319 pixels, but not 319 scratches
@@ -109,6 +106,8 @@ class SimulationPanel(SettingsPanel):
 
 
 class CalibrationPanel(SettingsPanel):
+    """The calibration's file, and whether a solve would use it."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session, "bench", "Calibration", "What was measured of this bench beforehand")
         self.status = RemarkLabel()
@@ -181,8 +180,7 @@ class SettingsColumn(QScrollArea):
 
     def commit(self) -> bool:
         """Take what is being typed, so that a shortcut acts on what the user sees. False if it was refused."""
-        box = self.focusWidget()
-        return box.commit() if isinstance(box, ValueBox) else True
+        return commit_typing(self)
 
     def reveal(self, section: Section) -> None:
         """Unfold it, and scroll to it."""

@@ -1,8 +1,8 @@
 """What the panels share: rows made from the settings' Specs, shown only when they apply."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import fields
-from types import MappingProxyType
+from typing import ClassVar
 
 import numpy as np
 from PyQt6.QtCore import Qt
@@ -10,12 +10,12 @@ from PyQt6.QtGui import QImage, QPixmap
 from PyQt6.QtWidgets import QLabel, QWidget
 
 from srop_core.arrays import Array
-from srop_core.errors import InputError
 from srop_core.settings import METHODS, TABLES, Setup, specs
 from srop_gui.model.session import MeasureSession
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import ColourScale
-from srop_gui.widgets.controls import ChoiceBox, Editor, editor_for
+from srop_gui.widgets.controls import ChoiceBox
+from srop_gui.widgets.forms import Editors
 from srop_gui.widgets.messages import in_labels
 from srop_gui.widgets.number_box import ValueBox
 from srop_gui.widgets.pane import Section
@@ -77,18 +77,17 @@ class SettingsPanel(Section):
     The `alternatives` say one thing in several ways. They share a line, whose label chooses among them.
     """
 
-    alternatives: Mapping[str, str] = MappingProxyType({})
+    alternatives: ClassVar[dict[str, str]] = {}
 
     def __init__(
         self, session: MeasureSession, table: str, title: str, tooltip: str, main: str = "", unfolded: bool = False
     ) -> None:
         super().__init__(title, tooltip, unfolded)
         self.session, self.table = session, table
-        self.editors: dict[str, Editor] = {}
+        self.editors = Editors(TABLES[table], self.edit, _PLACEHOLDERS.get(table, {}))
         self._rows: dict[str, list[QWidget]] = {}
         self._defaults = {entry.name: entry.default for entry in fields(TABLES[table])}
-        self.kind = ChoiceBox(self.alternatives, "In which terms this is given. Choosing others converts it.")
-        self.kind.changed.connect(self.convert)
+        self.kind = ChoiceBox(self.alternatives, "Other terms convert the value.", self.convert)
         self.more = Section("More", f"Show or hide the rarer settings of {title.lower()}", False, "muted")
         first = main.split() or list(self._defaults)
         for key in dict.fromkeys([*first, *self._defaults]):
@@ -118,26 +117,19 @@ class SettingsPanel(Section):
         if table is None:
             return
         self.kind.set_value(chosen)
-        for key, editor in self.editors.items():
-            editor.set_value(getattr(table, key))
+        self.editors.show(table)
+        for key, widgets in self._rows.items():
             applies = key == chosen if key in self.alternatives else _APPLIES.get(f"{self.table}.{key}", bool)(setup)
-            for widget in self._rows[key]:
+            for widget in widgets:
                 widget.setVisible(bool(applies))
         changed = [self.editors[key] for key, value in self._defaults.items() if getattr(table, key) != value]
         for section in self.more, self:
             section.count_in_use(sum(map(section.isAncestorOf, changed)))
 
     def _add(self, key: str, section: Section) -> None:
-        spec, default = specs(TABLES[self.table])[key], self._defaults[key]
-        editor = self.editors[key] = editor_for(spec, optional=default is None)
-        editor.changed.connect(lambda value: self.edit(key, () if value is None and default == () else value))
-        if isinstance(editor, ValueBox):
-            editor.setPlaceholderText(_PLACEHOLDERS.get(self.table, {}).get(key, ""))
-            editor.refused.connect(lambda sentence: self.session.failed.emit(InputError(sentence)))
-        label, unit = (
-            self.kind if key in self.alternatives else spec.label,
-            spec.unit if isinstance(editor, ValueBox) else None,
-        )
+        spec, editor = specs(TABLES[self.table])[key], self.editors[key]
+        label = self.kind if key in self.alternatives else spec.label
+        unit = spec.unit if isinstance(editor, ValueBox) else None
         widgets = section.add_wide(editor) if spec.kind == "flag" else section.add_row(label, editor, unit)
         self._rows[key] = [widget for widget in widgets if widget is not self.kind]
 

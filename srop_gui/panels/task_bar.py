@@ -8,8 +8,9 @@ from PyQt6.QtWidgets import QProgressBar, QWidget
 
 from srop_gui.model.background import Runner, Task
 from srop_gui.widgets import theme
-from srop_gui.widgets.controls import button, mosaic
-from srop_gui.widgets.messages import Banner
+from srop_gui.widgets.controls import button, row
+from srop_gui.widgets.messages import Banner, errors_shown
+from srop_gui.widgets.number_box import commit_typing
 
 T = TypeVar("T")
 _ESTIMATED_AFTER_S = 3  # the first answers also pay for starting the workers
@@ -27,30 +28,34 @@ class TaskBar(QWidget, Generic[T]):
         self.inputs: Sequence[QWidget] = ()
         self.runner: Runner[T] = Runner(verb, self)
         self.runner.polled.connect(self._show)
-        self.button = button(
-            verb, f"{tip} Stop keeps what is done.", lambda: (self.runner.stop if self.runner.busy else self.start)()
-        )
+        self.button = button(verb, f"{tip} Stop keeps what is done.", self._start_or_stop)
         theme.set_role(self.button, "primary")
         self.bar, self.banner = QProgressBar(), Banner()
         self.bar.setAccessibleName("Progress")
         self.bar.setMinimumWidth(200)
         self.bar.setFormat("")
-        mosaic(self, [self.button, self.bar], widths=(0, 1))
+        row(self.button, self.bar, on=self)
 
     def start(self) -> None:
         self.banner.clear()
-        try:
-            if not self.runner.busy and (work := self._prepare()):
+        with errors_shown(self):
+            if not self.runner.busy and commit_typing(self.window()) and (work := self._prepare()):
                 self._begun_s = monotonic()
                 self.runner.start(work)
                 self._show_state(0, "Starting…")
-        except Exception as error:
-            self.banner.show_error(error)
 
     def abandon(self) -> None:
         """End the work, and hear no more of it."""
         self.runner.abandon()
         self._show_state(0, "")
+
+    def shutdown(self) -> None:
+        """End the work, and wait for its processes."""
+        self.abandon()
+        self.runner.wait()
+
+    def _start_or_stop(self) -> None:
+        (self.runner.stop if self.runner.busy else self.start)()
 
     def _show(self, task: Task[T]) -> None:
         text, spent_s = task.text or "Starting…" * self.runner.busy, monotonic() - self._begun_s

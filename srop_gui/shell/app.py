@@ -31,7 +31,7 @@ from srop_gui.shell.window import MainWindow
 from srop_gui.storage import autosave, preferences
 from srop_gui.storage.preferences import own_folder
 from srop_gui.widgets import theme
-from srop_gui.widgets.messages import Banner, log, show_error
+from srop_gui.widgets.messages import Banner, banner_of, error_box, log
 
 COLLECT_EVERY_MS = 500
 SMOKE_PATIENCE_S = 120
@@ -59,7 +59,7 @@ def _run(paths: list[Path], screenshot: Path | None) -> int:
         window = launch(paths)
     except Exception as error:  # a double click has no console to show it on
         if not screenshot:
-            show_error(None, error).exec()
+            error_box(None, error).exec()
         raise
     catch_errors(window)
     _collect_on_this_thread(app)
@@ -161,13 +161,10 @@ def catch_errors(window: MainWindow) -> None:
     last: list[str] = []
 
     def show(_kind: type[BaseException], error: BaseException, _trace: object) -> None:
-        where = traceback.format_exception(error)
-        if where == last and window.problem.isVisible():  # a fault in painting comes again with every frame
-            return
-        last[:] = where
-        if (dialog := QApplication.activeModalWidget()) and not dialog.inherits("QMessageBox"):
-            show_error(dialog, error)
-        window.problem.show_error(error)
+        where, banner = traceback.format_exception(error), banner_of(QApplication.activeModalWidget()) or window.problem
+        if where != last or not banner.isVisible():  # a fault in painting comes again with every frame
+            last[:] = where
+            banner.show_error(error)
 
     sys.excepthook = show
     threading.excepthook = lambda about: log.error("Unexpected error in a thread", exc_info=about.exc_value)

@@ -6,26 +6,18 @@ from time import monotonic
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction, QResizeEvent
-from PyQt6.QtWidgets import QHBoxLayout, QMenu, QProgressBar, QSizePolicy, QStatusBar, QToolButton, QWidget
+from PyQt6.QtWidgets import QMenu, QProgressBar, QSizePolicy, QStatusBar, QToolButton, QWidget
 
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.state import UNITS, Run
+from srop_gui.model.state import UNITS
 from srop_gui.pages.stack import Notices
 from srop_gui.widgets import theme
-from srop_gui.widgets.controls import ChoiceBox, Flag, flush
+from srop_gui.widgets.controls import ChoiceBox, Flag, explained, row, tool
 from srop_gui.widgets.messages import plain_label
 from srop_gui.widgets.notation import format_figure
 from srop_gui.workflows.jobs import Jobs
 
 _TIMED_AFTER_S = 3  # a solve that takes longer shows how long it has run
-
-
-def _tool(text: str, tip: str, action: Callable[[], object]) -> QToolButton:
-    made = QToolButton()
-    made.setText(text)
-    made.setToolTip(f"<p>{tip}</p>")
-    made.clicked.connect(lambda: action())
-    return made
 
 
 class JobBar(QWidget):
@@ -35,14 +27,11 @@ class JobBar(QWidget):
         super().__init__()
         self._jobs, self.title = jobs, plain_label(role="heading")
         most_steps = max(len(job.steps) for job in jobs.catalogue.values())
-        self.steps = [_tool("", "A step", notices.guarded(jobs.take, index)) for index in range(most_steps)]
-        self.practice = Flag("Practice", "Do the job on a simulated bench, with no hardware and no files.")
-        self.practice.changed.connect(lambda on: notices.perform(partial(jobs.start, jobs.key, on)))
-        self.manual = _tool("?", "This job in the manual", lambda: jobs.job and show_manual(jobs.job.manual_page))
-        across = flush(QHBoxLayout(self), 4)
-        for part in self.title, *self.steps, self.practice, self.manual, _tool("×", "End the job", jobs.end):
-            across.addWidget(part)
-        across.insertStretch(across.indexOf(self.practice), 1)
+        self.steps = [tool("", "A step", notices.guarded(jobs.take, index)) for index in range(most_steps)]
+        tip = "Do the job on a simulated bench, with no hardware and no files."
+        self.practice = Flag("Practice", tip, lambda on: notices.perform(partial(jobs.start, jobs.key, on)))
+        self.manual = tool("?", "This job in the manual", lambda: jobs.job and show_manual(jobs.job.manual_page))
+        row(self.title, *self.steps, None, self.practice, self.manual, tool("×", "End the job", jobs.end), on=self)
         self.title.setContentsMargins(4, 0, 8, 0)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)  # it shortens its captions instead
         jobs.changed.connect(self._refresh)
@@ -89,69 +78,58 @@ class ToolBar(QWidget):
         self.runs.setSizeAdjustPolicy(ChoiceBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.runs.setMinimumContentsLength(20)
         self.runs.setMinimumWidth(80)
-        self.runs.activated.connect(lambda index: session.show_run(self._runs()[index]))
-        self.unit = ChoiceBox({unit: unit for unit in UNITS}, "Unit: of maps and figures (Ctrl+U). nm is optical path.")
-        self.unit.changed.connect(lambda unit: session.set_display(unit=unit))
-        across = flush(QHBoxLayout(self), 4)
+        self.runs.activated.connect(lambda index: session.show_run(session.runs[-1 - index]))
+        tip = "Unit: of maps and figures (Ctrl+U). nm is optical path."
+        self.unit = ChoiceBox({unit: unit for unit in UNITS}, tip, lambda unit: session.set_display(unit=unit))
         *commands, export = self.buttons.values()
-        for control in *commands, self.runs, self.unit, export:
-            across.addWidget(control)
-        across.insertStretch(across.indexOf(self.runs), 1)
-        across.insertSpacing(2, 12)
+        row(*commands, None, self.runs, self.unit, export, on=self)
         session.runs_changed.connect(self._list_runs)
         session.shown_changed.connect(lambda: self.unit.set_value(session.display.unit))
 
-    def _runs(self) -> list[Run]:
-        return self._session.runs[::-1]
-
     def _list_runs(self) -> None:
-        shown, marks = self._session.run, theme.LEVEL_MARKS
-        self.runs.set_options(
-            {run.number: f"{run.name} {marks[run.result.verdict]} {run.title}" for run in self._runs()}
-        )
-        self.runs.set_value(shown.number if shown else None)
+        runs, marks = self._session.runs, theme.LEVEL_MARKS
+        self.runs.set_options({run.number: f"{run.name} {marks[run.result.verdict]} {run.title}" for run in runs[::-1]})
+        self.runs.set_value(runs.shown.number if runs.shown else None)
 
 
 class StatusBar(QStatusBar):
+    """What the solve is doing, or else what was last done."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__()
         self._session, self._begun_s = session, monotonic()
-        self.text, self.progress = plain_label(role="muted"), QProgressBar()
+        self.text, self.progress = plain_label(role="muted"), explained(QProgressBar(), "How far the solve has come")
         self.text.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.text.setIndent(6)
-        self.progress.setToolTip("How far the solve has come")
+        self.tell = self.text.setText
         self.progress.setTextVisible(False)
         self.progress.setFixedSize(180, 8)
         self.progress.hide()
         self.addWidget(self.text, 1)
         self.addPermanentWidget(self.progress)
         self.setSizeGripEnabled(False)
-        session.state_changed.connect(self._follow_state)
-        session.progressed.connect(self._follow_progress)
+        session.solver.state_changed.connect(self._follow_state)
+        session.solver.progressed.connect(self._follow_progress)
         session.source_changed.connect(lambda: None if session.run else self.tell(""))
 
-    def tell(self, text: str) -> None:
-        self.text.setText(text)
-
     def _follow_state(self) -> None:
-        session = self._session
+        session, idle = self._session, self._session.solver.state == "idle"
         if not self.progress.isVisible():
             self._begun_s = monotonic()
-        self.progress.setVisible(session.state != "idle")
-        if session.state == "idle" and (result := session.result) and not session.is_stale():
+        self.progress.setVisible(not idle)
+        self.tell("")
+        if idle and (result := session.result) and not session.is_stale():
             count = f"{result.iterations} iteration{'s' * (result.iterations > 1)}"
             self.tell(f"{count} of {result.method} in {format_figure(result.seconds, 2)} s")
-        else:
-            self.tell("")
 
     def _follow_progress(self, text: str, share: float) -> None:
-        session, spent_s = self._session, monotonic() - self._begun_s
+        solver, spent_s = self._session.solver, monotonic() - self._begun_s
         self.progress.setRange(0, 100 if share else 0)  # with no range it only shows that work goes on
         self.progress.setValue(round(100 * share))
-        if session.state == "paused":
+        if solver.state == "paused":
             text += "; paused (F5 goes on, F7 steps)"
-        elif session.solving and session.solving.paced:
+        elif solver.solve and solver.solve.paced:
             text += "; slowed down so that you can watch"
         elif spent_s > _TIMED_AFTER_S:
             text += f"; {spent_s:.0f} s so far (Esc stops)"
-        self.tell("Stopping…" if session.state == "idle" else text)
+        self.tell("Stopping…" if solver.state == "idle" else text)

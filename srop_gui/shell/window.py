@@ -42,6 +42,7 @@ class MainWindow(QMainWindow):
         self.status, self.column = StatusBar(session), SettingsColumn(session)
         self.notices = notices = Notices(self.column.commit, self.status.tell)
         self.problem, self.notice = notices.problem, notices.notice
+        self.banner = self.problem  # for the errors of any control in the window
         self.measure = MeasurePage(session, {name: notices.guarded(do) for name, do in self._links().items()})
         self.pages = pages = Pages(session, notices, self.column, self.measure)
         self.documents: Documents = Documents(session, notices, pages)
@@ -93,7 +94,7 @@ class MainWindow(QMainWindow):
         session.failed.connect(self._refused)
         session.setup_changed.connect(self.problem.clear)
         session.setup_changed.connect(self._show_title)
-        session.state_changed.connect(lambda: None if session.state == "idle" else self.problem.clear())
+        session.solver.state_changed.connect(lambda: None if session.solver.state == "idle" else self.problem.clear())
 
     def restore_layout(self, stored: Mapping[str, object]) -> None:
         """As the last launch left it, or else to suit the screen."""
@@ -133,11 +134,8 @@ class MainWindow(QMainWindow):
         setups = {"current": config.own_setup}
         if config.temporary and not session.source:
             current = config.temporary.setup
-            setups = {
-                "current": current,
-                "initial": current if config.practice else config.initial,
-                "own": config.own.setup,
-            }
+            initial = current if config.practice else config.initial
+            setups = {"current": current, "initial": initial, "own": config.own.setup}
         preferences.save(
             {
                 "theme": theme.name(),
@@ -182,10 +180,8 @@ class MainWindow(QMainWindow):
 
     def _refused(self, error: Exception) -> None:
         if self.session.repeat_count and isinstance(error, FrameCountError):
-            repeats = {
-                f"Solve as {self.session.repeat_count} repeats": self.notices.guarded(self.session.solve_repeats)
-            }
-            return self.problem.say(sentence(error), "bad", repeats)
+            solve = self.notices.guarded(self.session.solve_repeats)
+            return self.problem.say(sentence(error), "bad", {f"Solve as {self.session.repeat_count} repeats": solve})
         self.problem.show_error(error)
 
     def dragEnterEvent(self, event: QDragEnterEvent | None) -> None:

@@ -5,13 +5,14 @@ from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
-from PyQt6.QtCore import QLockFile, QObject, QThreadPool, pyqtSignal
+from PyQt6.QtCore import QLockFile, QObject, pyqtSignal
 
 from srop_core.errors import InputError
 from srop_core.io.atomic import replace_file
 from srop_core.io.installation import user_folder
 from srop_core.io.session import SESSION_ENDING, Session, save_session, source_of
 from srop_core.text import one_line
+from srop_gui.model.background import Runner
 from srop_gui.storage.preferences import listed, own_folder, remember, remembered
 
 MOST_KEPT = 30  # a month of daily use; at most a few GB with the largest frames that are kept
@@ -27,20 +28,12 @@ class Autosave(QObject):
         super().__init__(parent)
         self._path = user_folder() / _FOLDER / _name(datetime.now())
         self._lock = _lock_of(self._path)
-        self._writer = QThreadPool(self)
-        self._writer.setMaxThreadCount(1)
+        self.writer: Runner[object] = Runner("autosave", self)
+        self.writer.finished.connect(lambda task: self.failed.emit(task.error) if task.error else None)
 
     def keep(self, session: Session | None) -> None:
         """Save in the background; None discards. If they come faster than the disk takes them, the newest wins."""
-
-        def write() -> None:
-            try:
-                self._write(session)
-            except Exception as error:
-                self.failed.emit(error)
-
-        self._writer.clear()
-        self._writer.start(write)
+        self.writer.start(lambda task: None if task.stopping.is_set() else self._write(session))
 
     def set_aside(self, session: Session) -> None:
         """Save at once in a file of its own, which is offered like that of a window that has closed."""
@@ -51,8 +44,8 @@ class Autosave(QObject):
 
     def close(self, session: Session | None) -> None:
         """Save for the last time, and let other windows have the file. Raises InputError."""
-        self._writer.clear()
-        self._writer.waitForDone()
+        self.writer.abandon()
+        self.writer.wait()
         self._write(session)
         self._lock.unlock()
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from PyQt6.QtCore import QPointF, QRectF, QSize, Qt
+from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QImage, QPainter, QPaintEvent
-from PyQt6.QtWidgets import QSizePolicy, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from srop_core.arrays import Array
 from srop_gui.widgets import theme
@@ -27,7 +27,9 @@ def round_ticks(low: float, high: float, most: int) -> list[float]:
     return ticks if len(ticks) > 1 else round_ticks(low, high, most + 1)
 
 
-_SHOWN_PERCENT = 0.1, 99.9  # a few hot pixels must not dim the rest
+def _percentiles(image: Array, *percents: float) -> list[float]:
+    sample = image[:: len(image) // 256 + 1, :: image.shape[1] // 256 + 1].astype(float)
+    return np.percentile(finite if (finite := sample[np.isfinite(sample)]).size else 0, percents).tolist()
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,7 @@ class ColourScale:
     @classmethod
     def logarithmic(cls, frame: Array) -> "ColourScale":
         """From the background to the peak, over at most four decades and no deeper than the noise."""
-        sample = frame[:: len(frame) // 256 + 1, :: frame.shape[1] // 256 + 1].astype(float)
-        sample = sample[np.isfinite(sample)]
-        if not sample.size:
-            return cls(0, 1, "sequential")
-        dim, low = np.percentile(sample, (2, 20)).tolist()
+        dim, low = _percentiles(frame, 2, 20)
         peak = frame.max() if frame.dtype.kind != "f" else np.max(frame, initial=low, where=np.isfinite(frame))
         span = float(peak) - low or 1.0
         return cls(low, low + span, "sequential", max(4 * (low - dim), 1e-4 * span))
@@ -60,9 +58,7 @@ class ColourScale:
     @classmethod
     def of_scene(cls, image: Array) -> "ColourScale":
         """Linear, as a photograph is seen."""
-        sample = image[:: len(image) // 256 + 1, :: image.shape[1] // 256 + 1]
-        finite = sample[np.isfinite(sample)]
-        low, high = np.percentile(finite, _SHOWN_PERCENT).tolist() if finite.size else (0, 1)
+        low, high = _percentiles(image, 0.1, 99.9)  # a few hot pixels must not dim the rest
         return cls(low, high, "sequential")
 
     def place(self, values: Array) -> Array:
@@ -77,12 +73,8 @@ class ColourScale:
         """Round values to label."""
         if self.soft and (span := self.high - self.low) > 0:
             top = math.floor(math.log10(max(abs(self.high), span)))
-            rounds = [
-                first * 10.0 ** (top - down)
-                for firsts in ((1,), (3,), (5, 2), (7, 4, 1.5, 2.5))
-                for down in range(6)
-                for first in firsts
-            ]
+            firsts = (1,), (3,), (5, 2), (7, 4, 1.5, 2.5)  # the roundest have the first claim to room
+            rounds = [first * 10.0 ** (top - down) for group in firsts for down in range(6) for first in group]
             kept: dict[float, float] = {}
             for value, place in zip(rounds, self.place(np.array(rounds)).tolist(), strict=True):
                 if self.low <= value <= self.high and all(abs(place - other) > 1 / most for other in kept.values()):
@@ -92,22 +84,18 @@ class ColourScale:
 
 
 class ColourBar(QWidget):
-    def __init__(self, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
+    """A scale with its unit, and as many round values as fit."""
+
+    def __init__(self) -> None:
+        super().__init__()
         self._scale: ColourScale | None = None
         self._unit = ""
-        self.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Expanding)
+        self.setFixedWidth(17 + self.fontMetrics().horizontalAdvance("−0.005"))
 
     def show_scale(self, scale: ColourScale, unit: str) -> None:
         if (scale, unit) != (self._scale, self._unit):
             self._scale, self._unit = scale, unit
             self.update()
-
-    def sizeHint(self) -> QSize:
-        return QSize(17 + self.fontMetrics().horizontalAdvance("−0.005"), 40)
-
-    def minimumSizeHint(self) -> QSize:
-        return self.sizeHint()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         if self._scale is None:

@@ -1,34 +1,25 @@
-"""Small controls. Those that hold a value have `set_value` and, for the user's changes, `changed`."""
+"""Layouts and small controls. Those that hold a value have `set_value` and, for the user's changes, `changed`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
+from PyQt6 import QtWidgets
 from PyQt6.QtCore import QPoint, QSize, Qt, pyqtSignal
 from PyQt6.QtGui import QResizeEvent, QWheelEvent
-from PyQt6.QtWidgets import (
-    QCheckBox,
-    QComboBox,
-    QFileDialog,
-    QFrame,
-    QGridLayout,
-    QHBoxLayout,
-    QLayout,
-    QPushButton,
-    QScrollArea,
-    QSizePolicy,
-    QToolButton,
-    QWidget,
-)
+from PyQt6.QtWidgets import QAbstractButton, QBoxLayout, QFileDialog, QGridLayout, QPushButton, QToolButton, QWidget
 
 from srop_core.errors import InputError
 from srop_core.io.names import natural_order
-from srop_core.settings import Spec
+from srop_core.settings.schema import Terms, is_by_frame
 from srop_gui.widgets import notation
-from srop_gui.widgets.number_box import NumberBox, ValueBox, tooltip
+from srop_gui.widgets.messages import errors_shown
+from srop_gui.widgets.number_box import ValueBox
 
 Choice = TypeVar("Choice")
-Layout = TypeVar("Layout", bound=QLayout)
+Layout = TypeVar("Layout", bound=QtWidgets.QLayout)
+Widget = TypeVar("Widget", bound=QWidget)
+Button = TypeVar("Button", bound=QAbstractButton)
 
 
 def flush(layout: Layout, spacing_px: int = -1) -> Layout:
@@ -43,6 +34,23 @@ def new_grid(widget: QWidget) -> QGridLayout:
     return flush(QGridLayout(widget), 4)
 
 
+def row(*parts: QWidget | None, on: QWidget | None = None) -> QWidget:
+    """Side by side, `on` a widget or else on a new one. None is a stretch."""
+    return _in_line(QBoxLayout.Direction.LeftToRight, parts, on or QWidget())
+
+
+def column(*parts: QWidget | None, on: QWidget | None = None) -> QWidget:
+    """As `row`, from the top down."""
+    return _in_line(QBoxLayout.Direction.TopToBottom, parts, on or QWidget())
+
+
+def _in_line(direction: QBoxLayout.Direction, parts: Sequence[QWidget | None], holder: QWidget) -> QWidget:
+    layout = flush(QBoxLayout(direction, holder), 4)
+    for part in parts:
+        layout.addStretch(1) if part is None else layout.addWidget(part)
+    return holder
+
+
 def mosaic(
     parent: QWidget, *rows: Sequence[QWidget], heights: Sequence[int] = (), widths: Sequence[int] = ()
 ) -> QGridLayout:
@@ -50,44 +58,53 @@ def mosaic(
 
     `heights` and `widths` share out the room, by default equally. A share of 0 gets only what it needs.
     """
-    grid, columns = new_grid(parent), max(map(len, rows))
+    grid, count = new_grid(parent), max(map(len, rows))
     cells: dict[QWidget, list[tuple[int, int]]] = {}
     for line, widgets in enumerate(rows):
         grid.setRowStretch(line, heights[line] if heights else 1)
-        for column in range(columns):
-            grid.setColumnStretch(column, widths[column] if widths else 1)
-            cells.setdefault(widgets[column * len(widgets) // columns], []).append((line, column))
+        for place in range(count):
+            grid.setColumnStretch(place, widths[place] if widths else 1)
+            cells.setdefault(widgets[place * len(widgets) // count], []).append((line, place))
     for widget, places in cells.items():
         (top, left), (bottom, right) = places[0], places[-1]
         grid.addWidget(widget, top, left, bottom - top + 1, right - left + 1)
     return grid
 
 
+def explained(widget: Widget, tip: str, name: str = "") -> Widget:
+    """The widget with a tooltip, which the markup makes Qt wrap, and a name for screen readers."""
+    widget.setToolTip(f"<p>{tip}</p>")
+    widget.setAccessibleName(name)
+    return widget
+
+
 def button(text: str, tip: str, action: Callable[[], object] = lambda: None) -> QPushButton:
-    made = QPushButton(text)
-    made.setToolTip(f"<p>{tip}</p>")
-    made.setAutoDefault(False)
-    made.clicked.connect(lambda: action())
+    """What the action raises is shown in the nearest banner."""
+    (made := _acting(QPushButton(), text, tip, action)).setAutoDefault(False)
     return made
 
 
-def row(*widgets: QWidget | None) -> QWidget:
-    """Side by side; None is a stretch."""
-    holder = QWidget()
-    layout = flush(QHBoxLayout(holder), 4)
-    for widget in widgets:
-        if widget is None:
-            layout.addStretch(1)
-        else:
-            layout.addWidget(widget)
-    return holder
+def tool(text: str, tip: str, action: Callable[[], object] = lambda: None) -> QToolButton:
+    """As `button`, but no wider than its text."""
+    return _acting(QToolButton(), text, tip, action)
 
 
-def scroller(content: QWidget) -> QScrollArea:
-    area = QScrollArea()
+def _acting(made: Button, text: str, tip: str, action: Callable[[], object]) -> Button:
+    def act() -> None:
+        with errors_shown(made):
+            action()
+
+    made.setText(text)
+    made.clicked.connect(act)
+    return explained(made, tip)
+
+
+def scroller(content: QWidget) -> QtWidgets.QScrollArea:
+    """Scroll bars for content that may outgrow its room."""
+    area = QtWidgets.QScrollArea()
     area.setWidget(content)
     area.setWidgetResizable(True)
-    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setFrameShape(area.Shape.NoFrame)
     area.setFocusPolicy(Qt.FocusPolicy.NoFocus)
     return area
 
@@ -99,18 +116,20 @@ def size_to_fit(dialog: QWidget, width: int, height: int) -> None:
         dialog.move(screen.availableGeometry().center() - dialog.rect().center() - QPoint(0, 15))
 
 
-class ChoiceBox(QComboBox):
+class ChoiceBox(QtWidgets.QComboBox):
     """`options` maps values to their captions. The wheel changes it only once it has the focus."""
 
     changed = pyqtSignal(object)
 
-    def __init__(self, options: Mapping[Choice, str], tip: str = "") -> None:
+    def __init__(
+        self, options: Mapping[Choice, str], tip: str = "", action: Callable[[Choice], object] = lambda _: None
+    ) -> None:
         super().__init__()
+        explained(self, tip, tip.partition(":")[0].partition(".")[0])
         self.set_options(options)
-        self.setAccessibleName(tip.partition(":")[0].partition(".")[0])
-        self.setToolTip(f"<p>{tip}</p>")
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.activated.connect(lambda: self.changed.emit(self.currentData()))
+        self.changed.connect(action)
 
     def set_options(self, options: Mapping[Choice, str]) -> None:
         self.clear()
@@ -127,15 +146,15 @@ class ChoiceBox(QComboBox):
             event.ignore()
 
 
-class Flag(QCheckBox):
+class Flag(QtWidgets.QCheckBox):
     """A tick box."""
 
     changed = pyqtSignal(object)
 
-    def __init__(self, text: str, tip: str = "") -> None:
+    def __init__(self, text: str, tip: str = "", action: Callable[[bool], object] = lambda _: None) -> None:
         super().__init__(text)
-        self.setToolTip(f"<p>{tip}</p>")
-        self.clicked.connect(self.changed.emit)
+        explained(self, tip).clicked.connect(self.changed.emit)
+        self.changed.connect(action)
 
     def set_value(self, value: object) -> None:
         self.setChecked(bool(value))
@@ -144,12 +163,11 @@ class Flag(QCheckBox):
 class ListBox(ValueBox):
     """Several numbers, or None. With `count` known, a range needs only its ends, or its start and step."""
 
-    def __init__(self, label: str, whole: bool = False, example: str = "", unit: str = "") -> None:
-        super().__init__()
+    def __init__(self, label: str, whole: bool = False, example: str = "", unit: str = "", **texts: str) -> None:
+        super().__init__(label, **texts)
         self.count: int | None = None
         self._unit = unit
         self._whole, self._example = whole, example or ("4; 5; 6" if whole else "-1.5; 1.5, or -3 to 3 step 0.5")
-        self.setAccessibleName(label)
 
     def parse(self, text: str) -> tuple[float, ...] | None:
         in_mm = self._unit == "µm" and "mm" in text  # as a micrometer reads
@@ -180,21 +198,28 @@ class PointBox(ListBox):
 
 
 class TermsBox(ValueBox):
-    """Noll terms with their values; `by_frame` allows one set a frame."""
+    """Noll terms with their values."""
 
-    def __init__(self, by_frame: bool = False) -> None:
-        super().__init__()
-        self._by_frame = by_frame
-
-    def parse(self, text: str) -> tuple[Any, ...]:
-        parser = notation.parse_frame_terms if self._by_frame and "|" in text else notation.parse_terms
-        if (terms := parser(text)) is None:
+    def parse(self, text: str) -> Terms:
+        if (terms := notation.parse_terms(text)) is None:
             raise self.misread(text, "write it like 5 = 0.3; 8 = -0.1")
         return terms
 
     def written(self, value: object) -> str:
-        assert isinstance(value, Sequence)
-        return notation.format_terms(value)
+        return notation.format_terms(cast(Terms, value))
+
+
+class FrameTermsBox(TermsBox):
+    """Also each frame's own terms, with a bar between frames: `5 = 1.2 | 5 = -1.2 | none`."""
+
+    def parse(self, text: str) -> Terms | tuple[Terms, ...]:  # type: ignore[override]
+        parts = ["" if part.strip().lower() in ("none", "0") else part for part in text.split("|")]
+        return tuple(map(super().parse, parts)) if len(parts) > 1 else super().parse(text)
+
+    def written(self, value: object) -> str:
+        if is_by_frame(value):
+            return " | ".join(notation.format_terms(terms) or "none" for terms in cast(Sequence[Terms], value))
+        return super().written(value)
 
 
 class RegionsBox(ValueBox):
@@ -221,24 +246,18 @@ class FileBox(QWidget):
         self._label, self._several = label, several
         self._paths: tuple[str, ...] = ()
         self.choose = QPushButton()
-        self.choose.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.choose.setSizePolicy(QtWidgets.QSizePolicy.Policy.Ignored, QtWidgets.QSizePolicy.Policy.Fixed)
         self.choose.clicked.connect(self._ask)
-        self.remove = QToolButton()
-        self.remove.setText("×")
-        self.remove.setToolTip("Use no file")
-        self.remove.clicked.connect(lambda: self.changed.emit(None))
-        layout = flush(QHBoxLayout(self), 2)
-        layout.addWidget(self.choose, 1)
-        layout.addWidget(self.remove)
+        self.remove = tool("×", "Use no file", lambda: self.changed.emit(None))
+        row(self.choose, self.remove, on=self)
         self.setFocusProxy(self.choose)
 
     def set_value(self, value: object) -> None:
         self._paths = value if isinstance(value, tuple) else (str(value),) * bool(value)
         name = ", ".join(Path(path).name for path in self._paths) or "Choose…"
         if self._several:
-            self.choose.setToolTip(
-                "\n".join(f"Frame {k}: {path}" for k, path in enumerate(self._paths[1:] and self._paths))
-            )
+            lines = (f"Frame {index}: {path}" for index, path in enumerate(self._paths) if len(self._paths) > 1)
+            self.choose.setToolTip("\n".join(lines))
         room = max(self.width() - 44, 60)
         self.choose.setText(self.fontMetrics().elidedText(name, Qt.TextElideMode.ElideMiddle, room).replace("&", "&&"))
         self.remove.setVisible(bool(value))
@@ -253,33 +272,3 @@ class FileBox(QWidget):
                 self.changed.emit(tuple(map(str, natural_order(map(Path, paths)))))
         elif path := QFileDialog.getOpenFileName(self, self._label, start)[0]:
             self.changed.emit(path)
-
-
-Editor = ValueBox | ChoiceBox | Flag | FileBox
-
-
-def editor_for(spec: Spec, optional: bool) -> Editor:
-    """The control for a setting."""
-    editor: Editor
-    match spec.kind:
-        case "number" | "integer":
-            editor = NumberBox.for_spec(spec, optional=optional)
-        case "numbers" | "integers":
-            editor = ListBox(spec.label, whole=spec.kind == "integers", unit=spec.unit)
-        case "point":
-            editor = PointBox(spec.label)
-        case "terms":
-            editor = TermsBox(spec.by_frame)
-        case "regions":
-            editor = RegionsBox()
-        case "text":
-            editor = ValueBox()
-        case "choice":
-            editor = ChoiceBox({choice: choice for choice in spec.choices})
-        case "flag":
-            editor = Flag(spec.label)
-        case "file":
-            editor = FileBox(spec.label, spec.by_frame)
-    editor.setAccessibleName(spec.label)
-    editor.setToolTip(tooltip(spec))
-    return editor

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QRectF, QSize, Qt, pyqtSignal
-from PyQt6.QtGui import QFocusEvent, QKeyEvent, QResizeEvent, QTransform
-from PyQt6.QtWidgets import QGridLayout, QWidget
+from PyQt6.QtGui import QFocusEvent, QKeyEvent, QPen, QResizeEvent, QTransform
 from pyqtgraph.GraphicsScene.mouseEvents import MouseClickEvent
 
 from srop_core.arrays import Array
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import ColourBar, ColourScale
-from srop_gui.widgets.controls import Flag, flush
+from srop_gui.widgets.controls import Flag, flush, mosaic
 from srop_gui.widgets.messages import plain_label
 from srop_gui.widgets.notation import format_figure
 from srop_gui.widgets.pane import Pane
@@ -22,29 +21,44 @@ from srop_gui.widgets.plot_view import RoundAxis
 _LEAST_LINES = 11  # of text, across an image: a smaller one needs the room more than the axes
 LARGEST_DRAWN_PX = 1536
 MOST_RINGS = 40
-ARROWS = {Qt.Key.Key_Left: (0, -1), Qt.Key.Key_Right: (0, 1), Qt.Key.Key_Up: (-1, 0), Qt.Key.Key_Down: (1, 0)}
+_KEYS = Qt.Key.Key_Left, Qt.Key.Key_Right, Qt.Key.Key_Up, Qt.Key.Key_Down
+ARROWS: dict[int, tuple[int, int]] = dict(zip(_KEYS, ((0, -1), (0, 1), (-1, 0), (1, 0)), strict=True))  # down, right
+_CROSS = {"symbol": "+", "size": 15, "pen": "k", "brush": "w"}
+
+
+def edged(colour: str, width_px: int, dashed: bool = False) -> tuple[QPen, QPen]:
+    """Two pens for a line with a black edge, which shows on every colour."""
+    style = Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine
+    return pg.mkPen("k", width=width_px + 2), pg.mkPen(colour, width=width_px, style=style)
+
+
+def tag(number: int, x: float, y: float) -> pg.TextItem:
+    """A number above and to the right of a point."""
+    item = pg.TextItem(str(number), "w", anchor=(-0.5, 1.2), fill=(0, 0, 0, 150))
+    item.textItem.document().setDocumentMargin(1)
+    item.setPos(x, y)
+    return item
 
 
 class ImageView(Pane):
     """Row 0 is on top. Positions are (x, y): on a map from its centre with y up, on a frame (column, row).
 
-    Extra pyqtgraph items go into `box`, in the same coordinates.
+    What is drawn over the image lies in layers, in the same coordinates.
     """
 
     picked = pyqtSignal(float, float)  # by a click, or Enter
 
-    def __init__(self, title: str = "", empty_text: str = "", parent: QWidget | None = None) -> None:
-        super().__init__(title, parent)
+    def __init__(self, title: str = "", empty_text: str = "") -> None:
+        super().__init__(title)
         self.values: Array | None = None
         self.scale: ColourScale | None = None
+        self.layers: dict[str, Sequence[pg.GraphicsObject]] = {}
         self._unit, self._position_unit, self._empty_text = "", "", empty_text
         self._placement = QTransform()  # from (column, row) of `values` to (x, y)
         self._cursor_px: tuple[int, int] | None = None
         self._zoomed = False
-        self._resting: QRectF | None = None
-        self._linked: list[ImageView] = []
-        self._marks: list[pg.GraphicsObject] = []
-        self.outlines: dict[str, list[pg.PlotCurveItem]] = {}
+        self._resting: QRectF | None = None  # what is shown until the user zooms; None is the whole image
+        self._group = [self]  # the views that zoom together
 
         self._canvas = pg.GraphicsView(self, background=None)
         self._canvas.setFocusPolicy(Qt.FocusPolicy.NoFocus)
@@ -52,28 +66,18 @@ class ImageView(Pane):
         self.box = pg.ViewBox(lockAspect=True, enableMenu=False, defaultPadding=0.01)
         self.box.disableAutoRange()
         self._image = pg.ImageItem(axisOrder="row-major")
-        self._axis_unit = ""
+        self.box.addItem(self._image)
         self.axes = {side: RoundAxis(side, linkView=self.box) for side in ("left", "bottom")}
-        layout = pg.GraphicsLayout()
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(0)
+        layout = flush(pg.GraphicsLayout(), 0)
         for item, *cell in (self.axes["left"], 0, 0), (self.box, 0, 1), (self.axes["bottom"], 1, 1):
             layout.addItem(item, *cell)
         self._canvas.setCentralItem(layout)
-        self._cross = pg.ScatterPlotItem(symbol="+", size=15, pen=pg.mkPen("k"), brush=pg.mkBrush("w"))
-        self.box.addItem(self._image)
-        self.box.addItem(self._cross, ignoreBounds=True)
         self._bar, self.readout = ColourBar(), plain_label(role="readout")
         self.readout.setParent(self)  # it floats over the foot of the image, which keeps that room
         self.readout.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
-
-        self._grid = grid = flush(QGridLayout(self.body))
-        grid.setHorizontalSpacing(2)
-        grid.setVerticalSpacing(0)
-        grid.addWidget(self._canvas, 0, 0)
-        grid.addWidget(self._bar, 0, 1)
-        self.setToolTip(
-            "<p>The wheel or + and − zoom, dragging pans, a double click or 0 fits. Arrow keys move the read-out.</p>"
+        self._grid = mosaic(self.body, [self._canvas, self._bar], widths=(1, 0))
+        self.explain(
+            "The wheel or + and − zoom, dragging pans, a double click or 0 fits. Arrow keys move the read-out."
         )
         self._canvas.scene().sigMouseMoved.connect(self._hover)
         self._canvas.scene().sigMouseClicked.connect(self._click)
@@ -108,56 +112,45 @@ class ImageView(Pane):
         """Show what to do next in place of an image."""
         self.values = None
         self._image.clear()
-        self.mark([])
-        for layer in list(self.outlines):
-            self.outline([], layer)
+        for layer in list(self.layers):
+            self.overlay(layer)
         self._read(None)
         self.show_hint(self._empty_text if text is None else text)
 
     def link(self, *others: "ImageView") -> None:
         """Zoom and pan together."""
-        for view in (self, *others):
-            view._linked = [other for other in (self, *others) if other is not view]
+        for other in others:
+            self._group.append(other)
+            other._group = self._group
+
+    def overlay(self, layer: str, *items: pg.GraphicsObject) -> None:
+        """Draw pyqtgraph items over the image, in place of this layer's last."""
+        for item in self.layers.get(layer, ()):
+            self.box.removeItem(item)
+        self.layers[layer] = items
+        for item in items:
+            self.box.addItem(item, ignoreBounds=True)
 
     def mark(self, points: Sequence[tuple[float, float]], chosen: int | None = None) -> None:
         """Numbered rings round (x, y) points; the `chosen` one is larger and bold."""
-        while self._marks:
-            self.box.removeItem(self._marks.pop())
+        items = []
         for index, (x, y) in enumerate(points):
-            if index >= MOST_RINGS and index != chosen:
-                continue
-            size, width = (30, 3) if index == chosen else (18, 1)
-            for pen in pg.mkPen("k", width=width + 2), pg.mkPen("w", width=width):
-                self._marks.append(pg.ScatterPlotItem([x], [y], size=size, pen=pen, brush=None))
-            number = pg.TextItem(str(index + 1), "w", anchor=(-0.5, 1.1), fill=(0, 0, 0, 150))
-            number.textItem.document().setDocumentMargin(1)
-            number.setPos(x, y)
-            self._marks.append(number)
-        for item in self._marks:
-            self.box.addItem(item, ignoreBounds=True)
+            if index < MOST_RINGS or index == chosen:
+                size, width = (30, 3) if index == chosen else (18, 1)
+                items += [pg.ScatterPlotItem([x], [y], size=size, pen=pen, brush=None) for pen in edged("w", width)]
+                items.append(tag(index + 1, x, y))
+        self.overlay("marks", *items)
 
     def outline(self, lines: Sequence[Array], layer: str, dashed: bool = False) -> None:
-        """Lines of (x, y) points, in place of this layer's last. White on black shows on every colour."""
-        for item in self.outlines.pop(layer, ()):
-            self.box.removeItem(item)
-        if lines:
-            x, y = np.concatenate([np.vstack([line, [np.nan, np.nan]]) for line in lines]).T
-            style = Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine
-            pens = pg.mkPen("k", width=3), pg.mkPen("w", width=1, style=style)
-            self.outlines[layer] = [pg.PlotCurveItem(x, y, pen=pen, connect="finite", antialias=True) for pen in pens]
-            for item in self.outlines[layer]:
-                self.box.addItem(item, ignoreBounds=True)
+        """Lines of (x, y) points."""
+        x, y = np.vstack([part for line in lines for part in (line, [np.nan, np.nan])] or [[0, 0]]).T
+        pens = edged("w", 1, dashed) if lines else ()
+        self.overlay(layer, *(pg.PlotCurveItem(x, y, pen=pen, connect="finite", antialias=True) for pen in pens))
 
     def fit(self) -> None:
         """Undo the user's zoom."""
-        for view in (self, *self._linked):
+        for view in self._group:
             view._zoomed = False
-            view._keep_fitted()
-
-    def rest_on(self, part: QRectF | None) -> None:
-        """What this view and the linked ones show until the user zooms. None is the whole image."""
-        for view in (self, *self._linked):
-            view._resting = part
             view._keep_fitted()
 
     def _keep_fitted(self) -> None:
@@ -166,8 +159,7 @@ class ImageView(Pane):
             self.box.setRange(self._resting or self._placement.mapRect(QRectF(0, 0, columns, rows)), padding=0.01)
 
     def _moved(self) -> None:
-        self._zoomed = True
-        for view in self._linked:
+        for view in self._group:
             view._zoomed = True
             view.box.setRange(self.box.targetRect(), padding=0)
 
@@ -195,17 +187,16 @@ class ImageView(Pane):
         """`length` is that of one unit in the box's coordinates. Without a unit there are no axes."""
         for axis in self.axes.values():
             axis.setScale(1 / length)
-        if unit != self._axis_unit:
-            self._axis_unit = unit
+        if unit != self.axes["bottom"].unit:
+            self.axes["bottom"].unit = unit
             self._restyle_axes(theme.colours())
 
     def _restyle_axes(self, colours: theme.Colours) -> None:
-        shown = bool(self._axis_unit) and min(self.width(), self.height()) > _LEAST_LINES * self.fontMetrics().height()
+        roomy = min(self.width(), self.height()) > _LEAST_LINES * self.fontMetrics().height()
         self._canvas.setBackground(colours.plot)
-        self.axes["bottom"].unit = self._axis_unit
         for axis in self.axes.values():
             axis.restyle(colours)
-            axis.show() if shown else axis.hide()
+            axis.show() if roomy and self.axes["bottom"].unit else axis.hide()
 
     def _position(self, row: int, column: int) -> QPointF:
         return self._placement.map(QPointF(column + 0.5, row + 0.5))
@@ -219,9 +210,8 @@ class ImageView(Pane):
     def _read(self, pixel: tuple[int, int] | None) -> None:
         self._cursor_px = pixel
         if pixel is None or self.values is None:
-            self.readout.hide()
-            self._cross.clear()
-            return
+            self.overlay("cursor")
+            return self.readout.hide()
         at, value = self._position(*pixel), float(self.values[pixel])
         place = f"row {at.y():.0f}, col {at.x():.0f}"
         if self._position_unit:
@@ -234,7 +224,7 @@ class ImageView(Pane):
         self.readout.show()
 
     def _hover(self, scene_point: QPointF) -> None:
-        self._cross.clear()
+        self.overlay("cursor")
         self._read(self._pixel_at(scene_point))
 
     def _click(self, event: MouseClickEvent) -> None:
@@ -253,11 +243,11 @@ class ImageView(Pane):
         rows, columns = self.values.shape
         row, column = self._cursor_px or (rows // 2, columns // 2)
         if event.key() in ARROWS:
-            down, right = ARROWS[Qt.Key(event.key())]
+            down, right = ARROWS[event.key()]
             far = max(rows // 20, 2) if event.modifiers() & Qt.KeyboardModifier.ShiftModifier else 1
             pixel = min(max(row + far * down, 0), rows - 1), min(max(column + far * right, 0), columns - 1)
             self._read(pixel)
-            self._cross.setData([self._position(*pixel).x()], [self._position(*pixel).y()])
+            self.overlay("cursor", pg.ScatterPlotItem(pos=[self._position(*pixel)], **_CROSS))
         elif event.text() in ("+", "=", "-"):
             self.box.scaleBy([1.25 if event.text() == "-" else 0.8] * 2, self._position(row, column))
             self._moved()
@@ -269,14 +259,11 @@ class ImageView(Pane):
             super().keyPressEvent(event)
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
-        self._fit_bar()
+        self._bar.setVisible(self._wants_bar())
         self._restyle_axes(theme.colours())
 
-    def _fit_bar(self) -> None:
-        self._bar.setVisible(self._wants_bar())
-
     def _wants_bar(self) -> bool:
-        return self.width() > 2.5 * self._bar.sizeHint().width()  # the read-out still gives values
+        return self.width() > 2.5 * self._bar.width()  # the read-out still gives values
 
     def leaveEvent(self, event: QEvent | None) -> None:
         self._read(None)
@@ -326,24 +313,24 @@ def spot_square(frame: Array, origin_px: tuple[int, int] = (0, 0)) -> QRectF | N
 
 
 class SpotView(ImageView):
-    """The views that are linked to it zoom with it."""
+    """A frame, zoomed to its spot. The views that are linked to it zoom with it."""
 
-    def __init__(self, title: str = "", empty_text: str = "", parent: QWidget | None = None) -> None:
-        super().__init__(title, empty_text, parent)
+    def __init__(self, title: str = "", empty_text: str = "") -> None:
+        super().__init__(title, empty_text)
         self._spot: QRectF | None = None
-        self.whole = Flag("Whole", "Show the whole frame, not only the spot.")
-        self.whole.changed.connect(self._aim)
+        self.whole = Flag("Whole", "Show the whole frame, not only the spot.", lambda _: self._aim())
         self.whole.changed.connect(self.fit)
         self.header.addWidget(self.whole)
 
     def zoom_to(self, spot: QRectF | None) -> None:
         """Where the view rests, unless the user has zoomed or asked for the whole frame."""
         if spot and (old := self._spot):
-            moved = (spot.topLeft() - old.topLeft(), spot.bottomRight() - old.bottomRight())
-            if all(max(abs(corner.x()), abs(corner.y())) < _STEADY_SHARE * old.width() for corner in moved):
-                return
+            moved = np.subtract(spot.getCoords(), old.getCoords())
+            spot = old if abs(moved).max() < _STEADY_SHARE * old.width() else spot
         self._spot = spot
         self._aim()
 
     def _aim(self) -> None:
-        self.rest_on(None if self.whole.isChecked() else self._spot)
+        for view in self._group:
+            view._resting = None if self.whole.isChecked() else self._spot
+            view._keep_fitted()

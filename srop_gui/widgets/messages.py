@@ -1,4 +1,4 @@
-"""Telling the user: notices, error boxes, questions, and the marks of a part's outcome. All of it is plain text."""
+"""Telling the user: notices, errors and questions. All of it is plain text."""
 
 import logging
 import re
@@ -14,15 +14,14 @@ from srop_core.io.installation import log_file
 from srop_core.result import Check, Conformity, Result, Verdict
 from srop_core.settings import TABLES, specs
 from srop_gui.widgets import theme
-from srop_gui.widgets.theme import LEVEL_MARKS
 
 LEVELS: dict[Conformity, Verdict] = {"pass": "good", "fail": "bad", "undecided": "doubtful"}
-TRUST = {"good": "reliable", "doubtful": "doubtful", "bad": "unreliable"}  # a verdict, in the window's words
+log = logging.getLogger("srop")
 
 
 def marked(outcome: Conformity | None) -> str:
     """A part's outcome with its symbol."""
-    return f"{LEVEL_MARKS[LEVELS[outcome]]} {outcome.upper()}" if outcome else "–"
+    return f"{theme.LEVEL_MARKS[LEVELS[outcome]]} {outcome.upper()}" if outcome else "–"
 
 
 def gravest_first(result: Result) -> list[Check]:
@@ -31,16 +30,13 @@ def gravest_first(result: Result) -> list[Check]:
 
 
 def check_text(check: Check) -> str:
+    """A figure beside its limit."""
     from srop_core.report.wording import check_row
 
-    label, value, limit, _ = check_row(check)
-    return f"{label} {value}, {limit}"
+    return "{} {}, {}".format(*check_row(check))
 
 
-log = logging.getLogger("srop")
-
-
-def plain_label(text: str = "", role: str = "", wrap: bool = False) -> QLabel:
+def plain_label(text: str = "", role: str = "", wrap: bool = False, selectable: bool = False) -> QLabel:
     """A label that never reads its text as markup. See `theme.set_role` for the roles."""
     label = QLabel(text)
     label.setTextFormat(Qt.TextFormat.PlainText)
@@ -48,6 +44,8 @@ def plain_label(text: str = "", role: str = "", wrap: bool = False) -> QLabel:
     label.setProperty("role", role)
     if wrap:
         label.setMinimumWidth(40)  # or one long path would widen the whole panel
+    if selectable:
+        label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
     return label
 
 
@@ -85,24 +83,34 @@ def sentence(error: BaseException) -> str:
     )
 
 
-def show_error(parent: QWidget | None, error: BaseException) -> QMessageBox:
-    """Open a box for an error, without blocking the caller."""
-    expected = isinstance(error, InputError)
-    box = _box(parent, QMessageBox.Icon.Warning if expected else QMessageBox.Icon.Critical, sentence(error))
-    if not expected:
+def banner_of(widget: QWidget | None) -> "Banner | None":
+    """Where a widget's errors are shown: the `banner` of the nearest that has one, among it and its containers."""
+    while widget is not None:
+        if isinstance(banner := getattr(widget, "banner", None), Banner):
+            return banner
+        widget = widget.parentWidget()
+    return None
+
+
+def error_box(parent: QWidget | None, error: BaseException) -> QMessageBox:
+    """A box for an error that no banner can show. It does not block the caller."""
+    box = _box(parent, QMessageBox.Icon.Warning, sentence(error))
+    if not isinstance(error, InputError):
         box.setDetailedText("".join(traceback.format_exception(error)))
-    box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
     box.open()
     return box
 
 
 @contextmanager
-def errors_shown(parent: QWidget | None) -> Iterator[None]:
-    """Ends the block at an error, and shows it."""
+def errors_shown(widget: QWidget | None) -> Iterator[None]:
+    """Ends the block at an error, and shows it near the widget."""
     try:
         yield
     except Exception as error:
-        show_error(parent, error)
+        if banner := banner_of(widget):
+            banner.show_error(error)
+        else:
+            error_box(widget, error).setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
 
 
 @contextmanager
@@ -118,13 +126,12 @@ def busy() -> Iterator[None]:
 def ask(parent: QWidget | None, question: str, *answers: str) -> str | None:
     """Wait for one of `answers`, the first being the default. None is Cancel."""
     box = _box(parent, QMessageBox.Icon.Question, question)
-    buttons = [box.addButton(answer, QMessageBox.ButtonRole.AcceptRole) for answer in answers]
+    buttons = {box.addButton(answer, QMessageBox.ButtonRole.AcceptRole): answer for answer in answers}
     box.addButton(QMessageBox.StandardButton.Cancel)
-    box.setDefaultButton(buttons[0])
+    box.setDefaultButton(next(iter(buttons)))
     box.exec()
-    clicked = box.clickedButton()
     box.deleteLater()
-    return next((answer for answer, button in zip(answers, buttons, strict=True) if button is clicked), None)
+    return next((answer for button, answer in buttons.items() if button is box.clickedButton()), None)
 
 
 def _box(parent: QWidget | None, icon: QMessageBox.Icon, text: str) -> QMessageBox:
@@ -136,39 +143,39 @@ def _box(parent: QWidget | None, icon: QMessageBox.Icon, text: str) -> QMessageB
 class Banner(QFrame):
     """A notice in the window that interrupts nothing. It is hidden while it has nothing to say."""
 
-    def __init__(self, parent: QWidget | None = None, closable: bool = True) -> None:
-        super().__init__(parent)
-        self._mark, self._text = plain_label(), plain_label(wrap=True)
-        self._text.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    def __init__(self, closable: bool = True) -> None:
+        super().__init__()
+        self._mark, self._text = plain_label(), plain_label(wrap=True, selectable=True)
         self._buttons: list[QPushButton] = []
         self._row = QHBoxLayout(self)
         self._row.setContentsMargins(8, 3, 4, 3)
         self._row.addWidget(self._mark)
         self._row.addWidget(self._text, 1)
         if closable:
-            close = QToolButton()
+            self._row.addWidget(close := QToolButton())
             close.setText("×")
             close.setToolTip("Dismiss this notice")
             close.setAutoRaise(True)
             close.clicked.connect(self.clear)
-            self._row.addWidget(close)
         self.hide()
 
     def say(self, text: str, level: str = "note", actions: Mapping[str, Callable[[], object]] | None = None) -> None:
         """`level` is note, good, doubtful or bad. Each of `actions` gets a button, which also dismisses the notice."""
-        self._drop_buttons()
+        while self._buttons:
+            self._row.removeWidget(button := self._buttons.pop())
+            button.hide()
+            button.deleteLater()
         self._text.setText(in_labels(text))
         self._mark.setText(theme.LEVEL_MARKS[level])
-        theme.set_role(self._mark, level)
-        theme.set_role(self, level)
-        for name, action in (actions or {}).items():
-            button = QPushButton(name)
+        for part in self, self._mark:
+            theme.set_role(part, level)
+        for place, (name, action) in enumerate((actions or {}).items(), 2):
+            self._buttons.append(button := QPushButton(name))
             button.setToolTip(f"{name.rstrip('…')}, and dismiss this notice")
             button.clicked.connect(self.clear)
             button.clicked.connect(lambda _checked, action=action: action())
-            self._row.insertWidget(2 + len(self._buttons), button)
-            self._buttons.append(button)
-        self.show()
+            self._row.insertWidget(place, button)
+        self.setVisible(bool(text))
 
     def show_error(self, error: BaseException) -> None:
         self.say(sentence(error), "bad")
@@ -177,13 +184,5 @@ class Banner(QFrame):
         return self._text.text()
 
     def clear(self) -> None:
-        self._text.clear()
-        self._drop_buttons()
-        self.hide()
-
-    def _drop_buttons(self) -> None:
-        while self._buttons:
-            button = self._buttons.pop()
-            self._row.removeWidget(button)
-            button.hide()
-            button.deleteLater()
+        if self.text():
+            self.say("")

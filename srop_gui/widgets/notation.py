@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from srop_core.errors import InputError
-from srop_core.settings.schema import Terms, check_comma, is_by_frame
+from srop_core.settings.schema import Terms, check_comma
 
 MOST_VALUES = 10_000
 TYPED_DIGITS = 8  # a value that needs more was computed, not typed
@@ -98,30 +97,14 @@ def parse_terms(text: str) -> Terms | None:
     return tuple(sorted(terms))
 
 
-def parse_frame_terms(text: str) -> tuple[Terms, ...] | None:
-    """The terms of several frames, with a bar between frames: `5 = 1.2 | 5 = -1.2 | none`. None if unreadable."""
-    frames = [() if _tidy(part) in ("none", "0") else parse_terms(part) for part in text.split("|")]
-    return None if None in frames else tuple(terms for terms in frames if terms is not None)
-
-
-def format_terms(terms: Sequence[Any]) -> str:
-    """As `parse_terms` or `parse_frame_terms` reads them."""
-    if is_by_frame(terms):
-        return " | ".join(format_terms(entry) or "none" for entry in terms)
+def format_terms(terms: Terms) -> str:
+    """As `parse_terms` reads them."""
     return "; ".join(f"{noll} = {format_number(rad)}" for noll, rad in terms)
 
 
 def format_error(value: float) -> str:
     """Two significant digits however small it is, so that no error reads as zero."""
     return format_figure(value, 2) if value >= 0.01 else f"{value:.4f}" if value >= 1e-4 else format_figure(value)
-
-
-def format_measured(value: float, error: float | None) -> str:
-    """A value ± its error, both to the error's last telling digit."""
-    if not (error and np.isfinite(value + error)):
-        return format_figure(value)
-    decimals = min(max(-int(np.floor(np.log10(error / 3))), 0), 6)
-    return f"{value + 0.0:.{decimals}f} ± {max(error, 10.0**-decimals):.{decimals}f}".replace("-", "−")
 
 
 def format_figure(value: float, digits: int = 3) -> str:

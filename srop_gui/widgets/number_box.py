@@ -1,39 +1,47 @@
-"""A box for one number, with either decimal mark in every locale."""
+"""Boxes for typed values. A number takes either decimal mark, in every locale."""
 
 import math
+from collections.abc import Callable
 
 from PyQt6.QtCore import QEvent, QPoint, QSize, Qt, pyqtSignal
 from PyQt6.QtGui import QFocusEvent, QKeyEvent, QWheelEvent
 from PyQt6.QtWidgets import QLineEdit, QToolTip, QWidget
 
 from srop_core.errors import InputError
-from srop_core.settings import Spec
 from srop_gui.widgets import theme
+from srop_gui.widgets.messages import banner_of
 from srop_gui.widgets.notation import format_number, parse_number
 
 _HANDED_OVER = Qt.FocusReason.OtherFocusReason, Qt.FocusReason.ActiveWindowFocusReason
-_CONTROL = Qt.KeyboardModifier.ControlModifier
 _MENU_KEYS, _UNDO_KEYS = (Qt.Key.Key_E, Qt.Key.Key_U), (Qt.Key.Key_Z, Qt.Key.Key_Y)
+_STEPS: dict[int, int] = {Qt.Key.Key_Up: 1, Qt.Key.Key_Down: -1}
 _PADDING_PX = 14  # of the frame, the style sheet and the cursor
 
 
-def tooltip(spec: Spec) -> str:
-    """A setting's help with its unit. The markup makes Qt wrap it."""
-    return f"<p><b>{spec.label}</b>{f' ({spec.unit})' if spec.unit else ''}<br>{spec.help}</p>"
+def commit_typing(holder: QWidget | None) -> bool:
+    """Take what is being typed in it, so that a command acts on what the user sees. False if that was refused."""
+    return holder is None or all(box.commit() for box in holder.findChildren(ValueBox))
 
 
 class ValueBox(QLineEdit):
-    """A line of text that stands for a value. Text that means nothing is refused, and the last value comes back."""
+    """A line of text that stands for a value. Text that means nothing is refused, and the last value comes back.
+
+    The `label` names it in a refusal. With `widest`, it is just wide enough for that text.
+    """
 
     changed = pyqtSignal(object)  # by the user, never by `set_value`
-    refused = pyqtSignal(str)
 
-    def __init__(self, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
+    def __init__(self, label: str = "", tip: str = "", placeholder: str = "", widest: str = "") -> None:
+        super().__init__()
         self._value: object = None
+        self.setAccessibleName(label)
+        self.setToolTip(tip and f"<p>{tip}</p>")
+        self.setPlaceholderText(placeholder)
         self.setMaxLength(1_000_000)
         self.editingFinished.connect(self.commit)
         self.textEdited.connect(self._mark)
+        if widest:
+            self.make_room_for(widest)
 
     def parse(self, text: str) -> object:
         """The value of `text`; raises InputError."""
@@ -66,7 +74,7 @@ class ValueBox(QLineEdit):
             self._show(self.parse(self.text()))
         except InputError as error:
             self._show(before)
-            self._refuse(str(error))
+            self._refuse(error)
             return False
         if self._value != before:
             self.changed.emit(self._value)
@@ -87,16 +95,16 @@ class ValueBox(QLineEdit):
         """A line edit would keep some of the menus' keys for itself: undo is its own only while there is typing."""
         if isinstance(event, QKeyEvent) and event.type() == QEvent.Type.ShortcutOverride:
             menus = _MENU_KEYS if self.isModified() else (*_MENU_KEYS, *_UNDO_KEYS)
-            if event.key() in menus and event.modifiers() & _CONTROL:
+            if event.key() in menus and event.modifiers() & Qt.KeyboardModifier.ControlModifier:
                 event.ignore()
                 return False
         return super().event(event)
 
-    def _refuse(self, sentence: str) -> None:
-        if self.receivers(self.refused):
-            self.refused.emit(sentence)
+    def _refuse(self, error: InputError) -> None:
+        if banner := banner_of(self):
+            banner.show_error(error)
         elif self.isVisible():
-            QToolTip.showText(self.mapToGlobal(QPoint(0, 8)), sentence.replace("<", "‹"), self)
+            QToolTip.showText(self.mapToGlobal(QPoint(0, 8)), str(error).replace("<", "‹"), self)
 
     def _mark(self, text: str) -> None:
         try:
@@ -120,7 +128,6 @@ class NumberBox(ValueBox):
     def __init__(
         self,
         value: float | None = None,
-        parent: QWidget | None = None,
         *,
         low: float = -math.inf,
         high: float = math.inf,
@@ -128,19 +135,13 @@ class NumberBox(ValueBox):
         optional: bool = False,
         unit: str = "",
         label: str = "The value",
+        action: Callable[[], object] = lambda: None,
+        **texts: str,
     ) -> None:
-        super().__init__(parent)
+        super().__init__(label, **texts)
         self.low, self.high, self._whole, self._optional, self._unit = low, high, whole, optional, unit
-        self.setAccessibleName(label)
         self.set_value(value)
-
-    @classmethod
-    def for_spec(cls, spec: Spec, value: float | None = None, optional: bool = False) -> "NumberBox":
-        """A box with a setting's limits and tooltip."""
-        whole = spec.kind == "integer"
-        box = cls(value, low=spec.low, high=spec.high, whole=whole, optional=optional, unit=spec.unit, label=spec.label)
-        box.setToolTip(tooltip(spec))
-        return box
+        self.changed.connect(lambda: action())
 
     def value(self) -> float | None:
         """The number in the box, also before Enter; an int if the box is `whole`."""
@@ -171,8 +172,8 @@ class NumberBox(ValueBox):
         self.commit()
 
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        if event and event.key() in (Qt.Key.Key_Up, Qt.Key.Key_Down):
-            self.step(1 if event.key() == Qt.Key.Key_Up else -1)
+        if event and event.key() in _STEPS:
+            self.step(_STEPS[event.key()])
         else:
             super().keyPressEvent(event)
 

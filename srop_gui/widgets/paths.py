@@ -24,9 +24,16 @@ def ask_open_paths(parent: QWidget | None, title: str, filter: str) -> list[Path
 
 
 def ask_save_path(
-    parent: QWidget | None, title: str, suggested_name: str, filter: str, ending: str, also: Iterable[str] = ()
+    parent: QWidget | None,
+    title: str,
+    suggested_name: str,
+    filter: str = "",
+    ending: str = "",
+    also: Iterable[str] = (),
 ) -> Path | None:
-    """A name with `ending`, or one of `also` if that was typed. No existing file is returned without consent."""
+    """A name with `ending`, by default the suggestion's, or one of `also`. No file is replaced without consent."""
+    ending = ending or Path(suggested_name).suffix
+    filter = filter or f"{ending[1:].upper()} (*{ending})"
     start = Path(str(remembered().get("folder", ""))) / suggested_name
     while typed := QFileDialog.getSaveFileName(parent, title, str(start), filter)[0]:
         path = start = _with_ending(Path(typed), ending, also)
@@ -58,11 +65,12 @@ def save_view(widget: QWidget, parent: QWidget | None) -> Path | None:
     content = QBuffer()
     widget.grab().save(content, "PNG")
     name = "-".join(re.findall(r"\w+", widget.accessibleName().lower())[:4]) or "view"
-    if path := ask_save_path(parent, "Save picture", f"{name}.png", "PNG picture (*.png)", ".png"):
+    if path := ask_save_path(parent, "Save picture", f"{name}.png"):
         write_whole(path, content.data().data())
     return path
 
 
 def copy_view(widget: QWidget) -> None:
+    """Put its picture on the clipboard."""
     if clipboard := QApplication.clipboard():
         clipboard.setImage(widget.grab().toImage())

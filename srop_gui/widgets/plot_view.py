@@ -7,12 +7,12 @@ from itertools import cycle
 
 import pyqtgraph as pg
 from PyQt6.QtCore import QSize, Qt
-from PyQt6.QtWidgets import QLabel, QSizePolicy, QWidget
+from PyQt6.QtWidgets import QLabel, QSizePolicy
 
 from srop_core.arrays import Array
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import round_ticks, tick_text
-from srop_gui.widgets.controls import mosaic
+from srop_gui.widgets.controls import column
 from srop_gui.widgets.pane import Pane
 
 Curve = tuple[str, Array, Array]  # name, x, y
@@ -59,8 +59,8 @@ class RoundAxis(pg.AxisItem):
 class PlotView(Pane):
     """Curves that differ in dash or marker as well as colour. For anything else use `plot`, a PlotItem."""
 
-    def __init__(self, title: str = "", empty_text: str = "", parent: QWidget | None = None, log: bool = False) -> None:
-        super().__init__(title, parent)
+    def __init__(self, title: str = "", empty_text: str = "", log: bool = False) -> None:
+        super().__init__(title)
         self.curves: list[pg.PlotDataItem] = []
         self.lines, self.markers = True, False
         self._empty_text = empty_text
@@ -78,7 +78,7 @@ class PlotView(Pane):
         self.legend.setTextFormat(Qt.TextFormat.RichText)
         self.legend.setWordWrap(True)
         self.legend.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        mosaic(self.body, [self.legend], [self._canvas], heights=(0, 1)).setSpacing(0)
+        column(self.legend, self._canvas, on=self.body)
         self.setToolTip("<p>The wheel zooms and dragging pans; the A in the corner fits the plot again.</p>")
         theme.follow(self, self._restyle)
         self.show_hint(empty_text)

@@ -22,6 +22,8 @@ LEVEL_MARKS = {"good": "✔", "doubtful": "▲", "bad": "✖", "note": "●"}  #
 
 @dataclass(frozen=True)
 class Colours:
+    """A theme, as hexadecimal RGB."""
+
     window: str
     plot: str
     button: str
@@ -56,6 +58,7 @@ def name() -> str:
 
 
 def colours() -> Colours:
+    """Those of the theme in use."""
     return THEMES[name()]
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication, QInputDialog, QWidget
 
 from srop_core.analysis.field import Field
@@ -18,6 +18,7 @@ from srop_core.io.session import SESSION_ENDING, is_session, load_session, save_
 from srop_core.io.session import Session as Stored
 from srop_core.io.setup_file import load_setup, named_files, save_setup
 from srop_core.settings import METHODS, Limits, Pupil, Scene, Setup
+from srop_gui.dialogs.export import ExportDialog
 from srop_gui.dialogs.open import IMAGE_FILTER, open_map, open_with_choices
 from srop_gui.model import session_file
 from srop_gui.model.pairing import Pairer, Remark, differs, suggested
@@ -30,7 +31,6 @@ from srop_gui.widgets.messages import ask, busy, sentence
 from srop_gui.widgets.pane import Pane
 from srop_gui.widgets.paths import ask_open_paths, ask_save_path, copy_view, in_use, save_view
 
-SETUP_FILTER, SESSION_FILTER = "Setups (*.toml)", f"Sessions (*{SESSION_ENDING})"
 MOST_RECENT = 10
 
 
@@ -43,7 +43,7 @@ class Documents:
         self.note = ""
         self.in_doubt = False  # of the frames just opened: their pairing or their metadata asks for a look
         self.autosave = autosave.Autosave(pages)
-        self.autosave.failed.connect(self._warn_of_loss, Qt.ConnectionType.QueuedConnection)
+        self.autosave.failed.connect(self._warn_of_loss)
         self._saved: list[Run] = []
         self._saved_field: Field | None = None
         self._setup_path: Path | None = None  # the last one loaded, whose comments a saved setup keeps
@@ -225,12 +225,8 @@ class Documents:
 
     # Out
 
-    def _stem(self) -> str:
-        run = self._session.run
-        return Path((run.source_name if run else self._session.source_name).split(" to ")[0]).stem or "measurement"
-
     def save_setup(self) -> None:
-        if path := ask_save_path(self._pages, "Save the setup", "setup.toml", SETUP_FILTER, ".toml"):
+        if path := ask_save_path(self._pages, "Save the setup", "setup.toml"):
             save_setup(self._session.setup, path, self._setup_path)
             self._notices.tell(f"Saved {path}")
 
@@ -240,7 +236,7 @@ class Documents:
         frames = session.source.read() if session.source else session.simulated[0] if session.simulated else None
         if frames is None:
             raise InputError("There is no frame to save: simulate one, or freeze one on the Live page.")
-        if path := ask_save_path(self._pages, "Save the frames", "frames.tif", "TIFF (*.tif)", ".tif", [".tiff"]):
+        if path := ask_save_path(self._pages, "Save the frames", "frames.tif", also=[".tiff"]):
             write_frames(path, frames, session.setup, simulated=not session.source)
             self._notices.tell(f"Saved {path}")
 
@@ -273,8 +269,8 @@ class Documents:
         self._notices.tell("The picture is on the clipboard")
 
     def save_session(self) -> None:
-        name = self._stem() + SESSION_ENDING
-        if path := ask_save_path(self._pages, "Save the session", name, SESSION_FILTER, SESSION_ENDING):
+        stem = Path((self._session.run or self._session).source_name.split(" to ")[0]).stem or "measurement"
+        if path := ask_save_path(self._pages, "Save the session", stem + SESSION_ENDING):
             if self._pages.current != "Field":
                 self._pages.turn_to("Measure")  # only these two pages are saved
             with busy():
@@ -286,45 +282,30 @@ class Documents:
 
     def export(self, ending: str = "") -> None:
         """`ending` is the format to offer first, in place of the last one used."""
-        from srop_gui.dialogs.export import ExportDialog
-
         if (run := self._session.run) is None:
             return
-        display = self._session.display
-        dialog = ExportDialog(
-            run.result,
-            self._pages,
-            source=run.source_name,
-            note=self.note,
-            unit=display.unit,
-            ordering=display.ordering,
-        )
+        dialog = ExportDialog(run.result, self._pages, self._session.display, run.source_name, self.note)
         if ending:
             dialog.format.set_value(ending)
-        if dialog.exec():
+        if dialog.ask():
             self.note = dialog.note
             if dialog.part != run.result.setup.part:
                 self._session.name_part(dialog.part)
             self._notices.tell(f"Exported {dialog.path}")
-        dialog.deleteLater()
 
     def batch(self) -> None:
         from srop_gui.dialogs.batch import BatchDialog
 
-        session = self._session
-        setup, arrays = session.own_bench()
-        dialog = BatchDialog(replace(setup, simulation=None), arrays, self._pages)
-        dialog.exec()
-        dialog.deleteLater()
+        setup, arrays = self._session.own_bench()
+        BatchDialog(replace(setup, simulation=None), arrays, self._pages).ask()
 
     # Losing nothing
 
     def unsaved(self) -> Stored | None:
         """What a quit or a crash would cost. A simulation is not counted: it can be run again."""
         self._saved = [run for run in self._session.runs if run in self._saved]
-        if self._field_is_saved() and all(
-            run in self._saved or run.result.setup.simulation for run in self._session.runs
-        ):
+        measured = {run for run in self._session.runs if not run.result.setup.simulation}
+        if self._field_is_saved() and measured <= set(self._saved):
             return None
         return session_file.stored(self._session, self._pages.screen_state(), self.note, autosave=True)
 

@@ -167,7 +167,7 @@ class Jobs(QObject):
         if session.series != series:
             self._pages.show_tab("Retrieval")
             fitting = session.setup.diversity.frames == session.frame_count
-            if session.state == "idle" and fitting and (self.practice or not self._documents.in_doubt):
+            if session.solver.state == "idle" and fitting and (self.practice or not self._documents.in_doubt):
                 session.solve()
 
     def declare_beam(self) -> None:
@@ -197,7 +197,7 @@ class Jobs(QObject):
 
     def report(self) -> None:
         self._pages.turn_to("Measure")
-        if self._session.state != "idle":
+        if self._session.solver.state != "idle":
             raise InputError("The solve is still going: wait for its map, or press Stop.")
         if self._session.result is None:
             raise InputError("There is no map yet: take the earlier steps, and press Run (F5).")

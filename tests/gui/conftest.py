@@ -34,8 +34,8 @@ def themed_app(qapp):
 
 
 @pytest.fixture(autouse=True)
-def user_folder(themed_app, tmp_path_factory, monkeypatch):
-    """An empty folder for preferences, profiles and the log. Afterwards, the check for windows left open."""
+def user_folder(themed_app, tmp_path_factory, monkeypatch, caplog):
+    """An empty folder for preferences, profiles and the log. Afterwards, the checks for faults and open windows."""
     from PyQt6.QtCore import QEvent
 
     from srop_gui.widgets import theme
@@ -54,6 +54,7 @@ def user_folder(themed_app, tmp_path_factory, monkeypatch):
     gc.enable()
     if theme.name() != "dark":
         theme.apply("dark")
+    assert not [one.exc_info for one in caplog.get_records("call") if one.name == "srop" and one.exc_info]
     assert not names, f"windows were left open: {names}"
 
 

@@ -118,7 +118,7 @@ class User:
         return self.result()
 
     def result(self):
-        self.until(lambda: self.session.state == "idle" and not self.session.solving)
+        self.until(lambda: self.session.solver.state == "idle" and not self.session.solver.runner.busy)
         assert self.window.problem.text() == ""
         assert self.session.result is not None
         return self.session.result

@@ -31,14 +31,13 @@ def test_a_scan_goes_from_named_files_to_a_report(user, monkeypatch):
     view.slider.setValue(0)
     assert np.nanstd(view.phase.values) > 1
     step(user, "Figures")
-    assert "Rayleigh length" in user.window.measure.pages["Beam figures"].content().text.toPlainText()
-    monkeypatch.setattr(ExportDialog, "exec", lambda dialog: dialog.export_button.click())
+    assert "Rayleigh length" in user.window.measure.pages["Beam figures"].content().figures.text.toPlainText()
+    monkeypatch.setattr(ExportDialog, "exec", lambda dialog: dialog.finish.click())
     user.will_pick(user.folder / "report")
     step(user, "Report")
     assert (user.folder / "report.pdf").stat().st_size > 10_000
 
 
-@pytest.mark.slow
 def test_every_tab_bears_a_beam_without_a_wavefront(user):
     start(user, "laser")
     user.session.edit(simulation={"second_mode": 0.3}, diversity={"position_um": [70e3, 76e3, 80e3, 85e3, 92e3]})
@@ -60,7 +59,6 @@ def test_the_window_refuses_a_beam_as_a_reference_or_a_calibration(user):
         assert "A laser beam cannot" in user.window.problem.text()
 
 
-@pytest.mark.slow
 def test_live_follows_the_example_and_logs_its_m2_and_collimation(user):
     own = user.session.config.own_setup
     user.session.open(None, load_setup(examples()["laser"].path), temporary=True)

@@ -56,10 +56,9 @@ def calibrated(user, shared):
 
 def measured(user, **scene):
     user.open(user.saved(frames_of(**scene)))
-    return user.result() if user.session.state != "idle" else user.run()
+    return user.result() if user.session.solver.state != "idle" else user.run()
 
 
-@pytest.mark.slow
 def test_one_frame_shows_what_has_changed_since_the_calibration(user, calibrated):
     calibration, panel = load_calibration(calibrated), user.window.column.calibration
     sheet = user.tab("Calibration")
@@ -78,7 +77,6 @@ def test_one_frame_shows_what_has_changed_since_the_calibration(user, calibrated
     assert user.session.arrays.calibration is None and user.session.arrays.reference_rad is None
 
 
-@pytest.mark.slow
 def test_a_session_needs_no_calibration_file_even_after_an_example(user, calibrated, monkeypatch):
     first = measured(user)
     user.will_pick(user.folder / "run.srop")
@@ -90,7 +88,7 @@ def test_a_session_needs_no_calibration_file_even_after_an_example(user, calibra
     np.testing.assert_allclose(user.run().phase_rad, first.phase_rad, atol=1e-3)
     user.window.documents.show_example(examples()["lens"])
     assert user.session.arrays.calibration is None
-    user.session.interrupt()
+    user.session.solver.interrupt()
     told = []
     monkeypatch.setattr(BatchDialog, "exec", lambda dialog: told.append(dialog._arrays.calibration.date))
     user.menu("Batch")
@@ -118,12 +116,12 @@ def test_a_new_calibration_under_the_same_name_is_read_again(user, calibrated):
 def test_a_stack_without_steps_is_refused_and_stop_keeps_nothing(user):
     guide = at_the_guide(user)
     user.click(guide.finish)
-    assert "1 value for 3 frames" in guide.remark.text() and "defocus_um" not in guide.remark.text()
+    assert "1 value for 3 frames" in guide.banner.text() and "defocus_um" not in guide.banner.text()
     user.type(guide.diversity.editors["defocus_um"], "900; 901; 902")
     user.click(guide.finish)
-    assert "about one defocus" in guide.remark.text()
+    assert "about one defocus" in guide.banner.text()
     user.type(guide.diversity.editors["defocus_um"], "-900 to 900")
     user.click(guide.finish)
     user.press("Esc")
-    user.until(lambda: not user.session.solving)
+    user.until(lambda: not user.session.solver.runner.busy)
     assert (user.session.runs, user.session.arrays.calibration, user.window.problem.text()) == ([], None, "")

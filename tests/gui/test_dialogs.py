@@ -26,12 +26,12 @@ def test_the_guide_ends_with_a_map(user):
     user.type(guide.stop, "8")
     user.type(optics["pixel_um"], "small", enter=False)
     user.click(guide.finish)
-    assert guide.isVisible() and "small" in guide.remark.text()
+    assert guide.isVisible() and "small" in guide.banner.text()
     user.type(optics["pixel_um"], "2,4")
     travel_um = float(re.search(r"about (\d+) µm", guide.advice.text())[1])
     assert 3 < 3.1416 * travel_um / (8 * 0.532 * 12**2) < 13
     user.click(guide.add)
-    assert "No camera is running" in guide.remark.text() and user.window.pages.live.isVisible()
+    assert "No camera is running" in guide.banner.text() and user.window.pages.live.isVisible()
     user.will_pick(frame_at(user, -travel_um), frame_at(user, travel_um))
     user.click(guide.choose)
     user.type(guide.diversity.editors[guide.diversity.chosen()], f"{-travel_um}; {travel_um}")
@@ -75,13 +75,12 @@ def test_the_guide_waits_for_a_doubtful_pairing_to_be_chosen(user):
     user.type(guide.diversity.editors["position_um"], "1900; 100")
     user.type(guide.optics.editors["wavelength_nm"], "532")
     user.click(guide.finish)
-    assert guide.isVisible() and "in doubt" in guide.remark.text()
-    guide.remark._buttons[1].click()
+    assert guide.isVisible() and "in doubt" in guide.banner.text()
+    guide.banner._buttons[1].click()
     user.click(guide.finish)
     assert user.session.frame_count == 2 and not guide.isVisible()
 
 
-@pytest.mark.slow
 def test_frames_from_two_places_settle_the_sign_with_one_answer(user, monkeypatch):
     both = BENCH.changed(diversity={"defocus_um": [-900, 900]})
     assert rad_of(user.measure(both, frames_of(both)[::-1]), 6) > 0.15
@@ -90,19 +89,18 @@ def test_frames_from_two_places_settle_the_sign_with_one_answer(user, monkeypatc
     assert user.result().sign_verified and rad_of(user.result(), 6) == pytest.approx(ASTIGMATISM_RAD, abs=0.04)
 
 
-@pytest.mark.slow
 def test_the_sign_check_corrects_a_wrong_sign(user):
     wrong = user.measure(BENCH.changed(diversity={"defocus_um": [-900]}), frames_of())
     details = user.window.measure.verdict.details
     assert rad_of(wrong, 6) > 0.15 and details.toPlainText().lower().count("unverified") == 1
     details.anchorClicked.emit(QUrl("sign"))
     dialog = user.window.findChild(SignDialog)
-    assert not dialog.apply.isEnabled()
+    assert not dialog.finish.isEnabled()
     user.type(dialog.step, "300", enter=False)
     user.will_pick(frame_at(user, 1200))
     user.click(dialog.second.open)
     user.until(lambda: not dialog.runner.busy)
-    user.click(dialog.apply)
+    user.click(dialog.finish)
     assert rad_of(user.result(), 6) == pytest.approx(ASTIGMATISM_RAD, abs=0.04)
     assert "unverified" not in details.toPlainText().lower()
 
@@ -113,7 +111,6 @@ def test_a_bench_name_must_suit_every_system(name):
         bench_path(name)
 
 
-@pytest.mark.slow
 def test_the_manual_opens_offline_and_every_link_leads_somewhere(user):
     user.press("F1")
     manual = user.window.menus.manual

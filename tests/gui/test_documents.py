@@ -72,7 +72,6 @@ def test_a_saved_setup_is_the_command_lines(user):
 
 
 @pytest.mark.parametrize("simulated", [False, True])
-@pytest.mark.slow
 def test_a_session_reopens_to_the_same_screen_and_reruns_to_the_same_map(user, simulated):
     if simulated:
         user.session.reset(BENCH.changed(simulation={"aberration_rad": 0.3}))
@@ -93,7 +92,7 @@ def test_a_session_reopens_to_the_same_screen_and_reruns_to_the_same_map(user, s
         ]
         images = [image.values for image in (view.phase, *view.frames.views, truth.truth, truth.error)]
         texts = measure.verdict.details.toPlainText(), view.frames.measured.title.text()
-        return curves, images, texts, measure.zernike.terms.rows
+        return curves, images, texts, measure.zernike.terms
 
     before = screen()
     user.will_pick(path := user.folder / "kept.srop")

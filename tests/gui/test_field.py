@@ -1,14 +1,12 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 from srop_core.io.session import load_session
 from srop_core.measure.field.simulated import EXAMPLE_SETUP, simulate_field
 from srop_gui.storage import autosave
 
 
-@pytest.mark.slow
 def test_a_field_is_solved_and_a_click_opens_a_spot(user, monkeypatch):
     sources = [(60, 60, 8e5), (60, 200, 8e5), (60, 297, 8e5)]
     frames = simulate_field(EXAMPLE_SETUP, (120, 300), sources, lambda h: {8: 0.5 * h.real})

@@ -82,8 +82,8 @@ def test_known_phases_of_the_wrong_sign_are_picked_checked_and_reversed(user):
     stepped = IN_FOCUS.changed(diversity={"defocus_um": [dialog.step.value()]})
     dialog.second.set_frame(frames_of(stepped)[0], "stepped")
     user.until(lambda: not dialog.runner.busy)
-    assert "known phase has the opposite sign" in dialog.answer.text()
-    user.click(dialog.apply)
+    assert "known phase has the opposite sign" in dialog.banner.text()
+    user.click(dialog.finish)
     result = user.result()
     assert result.sign_verified and rad_of(result, 6) == pytest.approx(ASTIGMATISM_RAD, abs=0.03)
 

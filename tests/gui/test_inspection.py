@@ -25,14 +25,14 @@ def test_units_and_orderings(user):
     user.click(zernike.largest)
     for ordering, number, factor in ("noll", 8, 1), ("osa", 8, 1), ("fringe", 7, np.sqrt(8)):
         user.choose(zernike.ordering, ordering)
-        coma = next(row for row in zernike.terms.rows[:3] if row.noll == 8)
+        coma = next(row for row in zernike.terms[:3] if row.noll == 8)
         assert (coma.number, coma.value) == (number, pytest.approx(COMA_RAD * nm_per_rad * factor, rel=0.1))
         assert 0 < coma.sigma < 0.1 * coma.value
 
 
 def test_unticking_a_term_removes_it_and_ticking_brings_it_back(user):
     result, zernike = user.measure(), user.window.measure.zernike
-    zernike.table.setCurrentIndex(zernike.terms.index([row.noll for row in zernike.terms.rows].index(8), 0))
+    zernike.table.setCurrentIndex(zernike.table.model().index([row.noll for row in zernike.terms].index(8), 0))
     user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
     assert user.session.result.rms_rad == pytest.approx(abs(ASTIGMATISM_RAD), abs=0.03)
     assert not user.session.is_stale() and user.session.setup.analysis.remove_noll == (8,)
@@ -72,9 +72,9 @@ def test_the_defect_table_is_linked_to_the_map(user):
     user.measure(setup, simulate(setup.changed(simulation={"sample": "map"}), SetupArrays(sample_rad=pits)).frames)
     view = user.tab("Defects")
     assert "detection limit" in view.listing.title.text()
-    assert np.nanmax(view.local.values) > 0.5 > np.nanmax(abs(view.smooth.values - np.nanmean(view.smooth.values)))
+    assert np.nanmax(view.map.values) > 0.5 > np.nanmax(abs(view.smooth.values - np.nanmean(view.smooth.values)))
     for place in places_mm:
-        click_at(user, view.local, *place)
+        click_at(user, view.map, *place)
         listed = [float(item.text().replace("−", "-")) for item in view.table.selectedItems()[2:4]]
         assert listed == pytest.approx(place, abs=0.3)
     cut = user.tab("Profile").plot.curves[0].yData

@@ -9,7 +9,7 @@ from srop_core.hardware.mount import KNOBS
 from srop_core.io.installation import docs_folder
 from srop_gui.dialogs.export import ExportDialog
 from srop_gui.dialogs.guide import Guide
-from srop_gui.model import worker
+from srop_gui.model import solver
 from srop_gui.model.setups import examples
 from srop_gui.model.state import FIRST_SETUP
 from srop_gui.pages import field as field_view
@@ -45,7 +45,7 @@ def in_sight(widget):
 def test_the_first_screen_solves_a_lens_with_all_that_matters_in_sight(user):
     window = user.launch()
     view, column = window.measure.pages["Retrieval"].content(), window.column
-    user.until(lambda: user.session.progress and view.convergence.misfit.curves)
+    user.until(lambda: user.session.solver.progress and view.convergence.misfit.curves)
     assert view.phase.values is not None and view.frames.measured.values is not None
     boxes = column.aperture.editors["shape"], column.diversity.editors["defocus_um"], column.method.editors["sparsity"]
     for control in *boxes, column.source.open, column.source.simulate, view.convergence, view.frames.measured:
@@ -55,9 +55,8 @@ def test_the_first_screen_solves_a_lens_with_all_that_matters_in_sight(user):
     assert window.findChild(Guide).isVisible()
 
 
-@pytest.mark.slow
 def test_the_papers_example_is_slowed_and_compared_with_gs(user, monkeypatch):
-    monkeypatch.setattr(worker, "PACED_ITERATION_S", 3600)
+    monkeypatch.setattr(solver, "PACED_ITERATION_S", 3600)
     user.menu(examples()["paper"].title)
     user.until(lambda: user.session.shown)
     user.qtbot.wait(200)
@@ -72,7 +71,6 @@ def test_the_papers_example_is_slowed_and_compared_with_gs(user, monkeypatch):
     assert len(view.error.curves) == 1
 
 
-@pytest.mark.slow
 def test_calibrate_a_bench(user):
     start(user, "bench")
     user.result()
@@ -118,7 +116,7 @@ def test_sign_off_a_window(user, monkeypatch):
     def sign(dialog):
         dialog.show()
         user.type(dialog.part_editors["serial"], "W-0042", enter=False)
-        user.click(dialog.export_button)
+        user.click(dialog.finish)
         return dialog.result()
 
     user.session.reset(BENCH)
@@ -144,7 +142,6 @@ def test_sign_off_a_window(user, monkeypatch):
     assert rad_of(user.session.result, 8) == pytest.approx(COMA_RAD, abs=0.03)
 
 
-@pytest.mark.slow
 def test_flatten_an_slm(user):
     user.session.reset(SLM_BENCH)
     start(user, "slm")
@@ -167,7 +164,6 @@ def test_flatten_an_slm(user):
     assert np.array_equal(page.outcome.calibration.axes_px, first.calibration.axes_px)
 
 
-@pytest.mark.slow
 def test_check_a_microscope_from_beads(user, monkeypatch):
     monkeypatch.setattr(jobs, "BEAD_ROWS", 2)
     monkeypatch.setattr(field_view, "core_count", lambda: 1)
@@ -183,7 +179,6 @@ def test_check_a_microscope_from_beads(user, monkeypatch):
     assert "4 of 4 spots solved" in view.summary.text() and user.window.jobs.practice
 
 
-@pytest.mark.slow
 def test_star_test_a_telescope(user):
     user.session.reset(BENCH)
     start(user, "telescope")
@@ -191,14 +186,13 @@ def test_star_test_a_telescope(user):
     step(user, "Star")
     result = user.result()
     assert result.verdict == "good" and result.setup.pupil.obscuration == 0.3
-    assert np.nanstd(worker.simulation_error_rad(result.phase_rad, user.session.truth_rad, result.setup)) < 0.03
+    assert np.nanstd(solver.simulation_error_rad(result.phase_rad, user.session.truth_rad, result.setup)) < 0.03
     window = user.launch()
     assert (window.jobs.key, window.jobs.practice, user.session.setup.pupil.obscuration) == ("telescope", True, 0.3)
     user.open(user.saved(frames_of()))
     assert (window.jobs.key, window.jobs.practice, user.session.setup) == ("telescope", False, BENCH)
 
 
-@pytest.mark.slow
 def test_a_measured_poke_goes_through_a_calibration_to_a_failing_report(user, public_data, monkeypatch):
     pokes = public_data / "pokes"
     user.launch()
@@ -221,7 +215,7 @@ def test_a_measured_poke_goes_through_a_calibration_to_a_failing_report(user, pu
     step(user, "Limits")
     user.type(user.window.column.limits.editors["rms_nm"], "30")
     assert "FAIL" in user.window.measure.verdict.outcome.text()
-    monkeypatch.setattr(ExportDialog, "exec", lambda dialog: dialog.export_button.click())
+    monkeypatch.setattr(ExportDialog, "exec", lambda dialog: dialog.finish.click())
     monkeypatch.setattr("reportlab.rl_config.pageCompression", 0)
     user.will_pick(user.folder / "report")
     step(user, "Report")

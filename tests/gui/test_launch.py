@@ -35,7 +35,6 @@ def python(*arguments, prefix=(), **variables):
     return subprocess.run(command, env={**os.environ, **variables}, capture_output=True, text=True, timeout=200)
 
 
-@pytest.mark.slow
 def test_a_real_launch_solves_and_exits(tmp_path):
     on_x11 = shutil.which("xvfb-run") and not installation.missing_qt_libraries()
     done = python(
@@ -49,13 +48,11 @@ def test_a_real_launch_solves_and_exits(tmp_path):
         assert len(picture.getcolors(10**6)) > 300
 
 
-@pytest.mark.slow
 def test_the_smoke_test_can_fail(tmp_path):
     done = python("-m", "srop_gui", str(tmp_path / "absent.tif"), SROP_SMOKE_TEST=str(tmp_path / "seen.png"))
     assert done.returncode == 1 and "absent.tif" in done.stderr
 
 
-@pytest.mark.slow
 def test_the_screenshots_can_be_made_anew(tmp_path):
     images = installation.docs_folder() / "images"
     done = python(str(images / "screenshots.py"), str(tmp_path))
@@ -94,7 +91,6 @@ def test_missing_libraries_give_the_line_that_installs_them(monkeypatch, capsys)
     assert capsys.readouterr().err.endswith("\nsudo apt-get install libxcb-cursor0\n")
 
 
-@pytest.mark.slow
 def test_the_last_setup_and_layout_come_back(user):
     user.session.reset(BENCH)
     user.press("Ctrl+T")
@@ -128,7 +124,7 @@ def test_an_unexpected_error_is_shown_and_logged_and_loses_nothing(user, monkeyp
     monkeypatch.setattr(sys, "excepthook", sys.excepthook)
     monkeypatch.setattr(app.threading, "excepthook", app.threading.excepthook)
     app.catch_errors(user.window)
-    monkeypatch.setattr("srop_gui.model.worker.Retrieval", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("srop_gui.model.solver.Retrieval", lambda *_, **__: 1 / 0)
     user.window.measure.zernike.largest.clicked.connect(lambda: [][0])
     with caplog.at_level(logging.ERROR, "srop"):
         user.click(user.window.measure.zernike.largest)
@@ -136,6 +132,7 @@ def test_an_unexpected_error_is_shown_and_logged_and_loses_nothing(user, monkeyp
         user.press("F5")
         user.until(lambda: "ZeroDivisionError" in user.window.problem.text())
     assert caplog.text.count("Traceback") == 2 and user.session.result is result
+    caplog.clear()
 
 
 def unfold_all(user):

@@ -83,7 +83,7 @@ def test_axes_are_in_millimetres_or_radii_and_the_read_out_is_never_smoothed(vie
     axis = view.axes["bottom"]
     assert axis.tickStrings(axis.tickValues(-4, 4, 300)[0][1], axis.scale, 1) == ["−4", "−2", "0 mm", "2", "4"]
     with qtbot.waitSignal(view.shared_chosen) as chosen:
-        view.button.items["radii"].trigger()
+        view.map_style.items["radii"].trigger()
     assert axis.tickStrings(axis.tickValues(-4, 4, 300)[0][1], axis.scale, 1) == ["−1", "−0.5", "0 radii", "0.5", "1"]
     assert Display.from_dict(chosen.args[0]) == Display(radii=True)
     qtbot.keyClick(view, Qt.Key.Key_Right)
@@ -93,13 +93,13 @@ def test_axes_are_in_millimetres_or_radii_and_the_read_out_is_never_smoothed(vie
 @pytest.mark.parametrize(("tilt", "dark_fringes"), [(0, 4), (2, 6), (-4, 0)])
 def test_an_interferogram_has_a_fringe_for_each_wave_in_any_unit(view, tilt, dark_fringes):
     view.show_phase(2 * math.tau * X * DISC, PUPIL, "nm", 100)
-    view.button.items["fringes"].trigger()
-    view.tilt.boxes["fringes_x"].setValue(tilt)
-    view.tilt.boxes["fringes_y"].setValue(0)
+    view.map_style.items["fringes"].trigger()
+    view.map_style.tilt[0].setValue(tilt)
+    view.map_style.tilt[1].setValue(0)
     picture = view._image.image
     assert np.count_nonzero(np.diff(picture[len(picture) // 2, :, 0] < 128)) == 2 * dark_fringes
     view.show_values(DISC, PUPIL)
-    assert view.kind == "colours" and not view.button.items["fringes"].isEnabled()
+    assert view.kind == "colours" and not view.map_style.items["fringes"].isEnabled()
 
 
 @pytest.mark.parametrize(("azimuth_deg", "right", "away"), [(0, 0.53, 0.28), (90, 0.28, -0.53), (180, -0.53, -0.28)])
@@ -114,10 +114,9 @@ def test_a_relief_shows_a_peak_where_it_stands(azimuth_deg, right, away):
 
 
 def test_the_mouse_and_the_keys_turn_linked_reliefs(view, qtbot):
-    qtbot.addWidget(other := MapView(controls=False))
-    view.link(other)
+    qtbot.addWidget(other := MapView(beside=view))
     view.show_phase(X * DISC, PUPIL)
-    view.button.items["surface"].trigger()
+    view.map_style.items["surface"].trigger()
     qtbot.wait(1)
     before = view.grab().toImage()
     qtbot.mousePress(view.relief, Qt.MouseButton.LeftButton, pos=QPoint(100, 100))
@@ -132,7 +131,8 @@ def test_the_mouse_and_the_keys_turn_linked_reliefs(view, qtbot):
 @pytest.mark.parametrize("kind", ["colours", "fringes", "surface"])
 @pytest.mark.parametrize("phase", [np.nan * DISC, 0 * DISC], ids=["empty", "flat"])
 def test_a_map_with_nothing_on_it_is_drawn(view, kind, phase):
-    view.choose({"kind": kind, "contours": True})
+    for name in "contours", kind:
+        view.map_style.items[name].trigger()
     view.show_phase(phase, PUPIL)
     assert not view.grab().isNull() and view.values is not None
 
@@ -154,9 +154,9 @@ def test_the_frames_zoom_to_the_spot_and_all_pages_share_the_display(user):
     assert model.box.targetRect().height() >= result.measured_adu.shape[1]
 
     user.session.set_display(unit="nm")
-    view.phase.button.items["contours"].trigger()
+    view.phase.map_style.items["contours"].trigger()
     user.window.pages.turn_to("Live")
     page = user.window.pages.live.content().page
-    assert page.bar.unit.currentText() == "nm" and page.dashboard.map_view.map_style.contours
+    assert page.bar.unit.currentText() == "nm" and page.dashboard.map_view.map_style.has("contours")
     page.bar.unit.setCurrentText("waves")
     assert user.session.display == Display("waves", contours=True)

@@ -22,7 +22,6 @@ SCENE = BENCH.changed(
 )
 
 
-@pytest.mark.slow
 def test_a_scene_is_restored_shown_and_saved(user):
     def offered():
         return user.window.measure.tabs.isTabVisible(list(TABS).index("Object"))
@@ -43,10 +42,10 @@ def test_a_scene_is_restored_shown_and_saved(user):
     assert np.array_equal(load_session(user.folder / "a.srop").result.object_adu, result.object_adu)
 
     view = user.tab("Frames")
-    assert not view.spot.isVisible() and view.outline.xData.min() == 35.5
+    assert not view.spot.isVisible() and np.nanmin(view.whole.layers["patch"][0].xData) == 35.5
     view.whole.picked.emit(190.0, 70.0)
     assert user.session.setup.camera.spot_px == (70, 190)
-    user.until(lambda: view.outline.xData.max() == 199.5)
+    user.until(lambda: np.nanmax(view.whole.layers["patch"][0].xData) == 199.5)
 
 
 def test_a_point_has_no_object_to_export(qtbot, tmp_path):
@@ -58,4 +57,4 @@ def test_a_point_has_no_object_to_export(qtbot, tmp_path):
         Job(setup=result.setup, folder=tmp_path, endings=(".object.tif",))
     qtbot.addWidget(dialog := ExportDialog(result))
     dialog.format.set_value(".object.tif")
-    assert not dialog.export_button.isEnabled() and not list(tmp_path.iterdir())
+    assert not dialog.finish.isEnabled() and not list(tmp_path.iterdir())

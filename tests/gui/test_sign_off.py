@@ -13,8 +13,7 @@ from srop_core.io.session import load_session
 from srop_core.measure import repeats as batch_repeats
 from srop_core.result import Defect
 from srop_gui.dialogs.export import ExportDialog
-from srop_gui.model.session import MOST_RUNS
-from srop_gui.model.state import MeasuredFrames
+from srop_gui.model.state import MOST_RUNS, MeasuredFrames
 from tests.gui.driving import BENCH
 from tests.results import SETUP, X, Y, frame, lopsided, result_with
 
@@ -50,7 +49,7 @@ def test_limits_judge_the_part_apart_from_the_verdict_and_without_a_solve(user):
     for limit_nm, outcome in (40, "PASS"), (10, "FAIL"), (round(rms_nm, 2), "UNDECIDED"):
         user.type(limits.editors["rms_nm"], str(limit_nm))
         assert outcome in verdict.outcome.text() and "is reliable" in verdict.headline.text()
-        ((_, value, limit, marked, _),) = cells(view.checks.table)
+        ((_, value, limit, marked, *_),) = cells(view.checks.table)
         assert value.startswith(f"{rms_nm:.1f} ± ") and limit == f"at most {limit_nm} nm" and outcome in marked
     assert len(user.session.runs) == 1 and not user.session.is_stale()
 
@@ -60,14 +59,14 @@ def test_the_area_is_drawn_on_the_map_and_one_that_leaves_nothing_is_refused(use
     view, session = user.tab("Part"), user.session
 
     def draw(tool, *points):
-        view.area.choice.set_value(tool)
+        view.area.set_value(tool)
         for point in points:
             view.map.picked.emit(*point)
         return session.setup.analysis
 
     assert draw("aperture", (0, 3.6)).clear_aperture == 0.9
     assert draw("disc", (1.2, 2), (2.2, 2)).excluded_mm == ((1.2, 2, 2),)
-    assert np.isnan(view.map.values[8, 20]) and np.isfinite(view.map.values[23, 20]) and view.map.outlines["area"]
+    assert np.isnan(view.map.values[8, 20]) and np.isfinite(view.map.values[23, 20]) and view.map.layers["area"]
     draw("polygon", (-2, 0), (-1, 0), (-1, -1), (-2, 0))
     kept = draw("remove", (1, 2))
     assert kept.excluded_mm == ((-2, 0, -1, 0, -1, -1),)
@@ -84,8 +83,8 @@ def test_a_scratch_is_one_row_with_its_outline(user):
     add(user, LOPSIDED, defects=(Defect(2, 1, "opaque", 0.3, 0), scratch), defect_rad=0 * X)
     view = user.tab("Defects")
     assert cells(view.table)[1][1:7] == ["scratch", "0.00", "0.00", "4.00", "0.20", "0"]
-    assert view.local.outlines["scratches"][0].xData[:5].tolist() == [-2, 2, 2, -2, -2]
-    view.local.picked.emit(1.9, 0)
+    assert view.map.layers["scratches"][0].xData[:5].tolist() == [-2, 2, 2, -2, -2]
+    view.map.picked.emit(1.9, 0)
     assert view.listing.chosen == 1
 
 
@@ -134,7 +133,7 @@ def test_results_are_swapped_exported_judged_again_and_removed(user, monkeypatch
     user.click(view.buttons["Judge again"])
     assert [run.result.conformity for run in session.runs] == ["pass", "fail"] and "Judged" in view.summary.text()
     assert view.pair.first.title.text().startswith("A: run 2")
-    monkeypatch.setattr(ExportDialog, "exec", lambda dialog: dialog.export_button.click())
+    monkeypatch.setattr(ExportDialog, "exec", lambda dialog: dialog.finish.click())
     user.will_pick(user.folder / "change.tif")
     user.click(view.pair.export)
     np.testing.assert_allclose(tifffile.imread(user.folder / "change.tif", key=0), -first_less_second, atol=1e-5)
@@ -187,7 +186,7 @@ def test_open_files_are_solved_as_repeats_until_stop(user, monkeypatch):
     user.until(lambda: user.session.result)
     view = user.tab("Part")
     assert user.session.result.repeats == 2 and not user.session.is_stale()
-    assert "shot-1.tif: There is no spot." in view.text.toPlainText()
+    assert "shot-1.tif: There is no spot." in view.figures.text.toPlainText()
     view.kind.set_value("spread")
     assert np.sqrt(np.nanmean(view.map.values**2)) == pytest.approx(0.2 / np.sqrt(2), rel=0.03)
 

@@ -25,7 +25,6 @@ def iterations(user):
     return len(user.session.shown.misfit_history) if user.session.shown else 0
 
 
-@pytest.mark.slow
 def test_a_new_user_measures_the_bead_stack_and_exports_it(user, public_data):
     window = user.launch()
     user.open(public_data / "bead" / "stack.tif")
@@ -61,11 +60,11 @@ def test_step_pause_resume_and_stop(user):
         user.press("F7")
         user.until(lambda count=count: iterations(user) == count)
     user.qtbot.wait(120)
-    assert (iterations(user), user.session.state) == (3, "paused")
+    assert (iterations(user), user.session.solver.state) == (3, "paused")
     user.click(user.window.tools.buttons["Run"])
     user.until(lambda: iterations(user) > 20)
     user.press("F6")
-    assert user.session.state == "paused"
+    assert user.session.solver.state == "paused"
     user.press("Esc")
     result = user.result()
     assert result.iterations > 20 and result.verdict != "good"
@@ -80,7 +79,7 @@ def test_stop_frees_the_window_while_an_iteration_is_still_going(user, monkeypat
     user.press("F5")
     user.until(lambda: "iteration 1" in user.window.status.text.text())
     user.press("Esc")
-    assert user.session.state == "idle" and user.window.tools.buttons["Run"].isEnabled()
+    assert user.session.solver.state == "idle" and user.window.tools.buttons["Run"].isEnabled()
     go.set()
     assert user.result().iterations == 2
 
@@ -89,7 +88,7 @@ def test_a_change_of_setting_interrupts_the_solve(user):
     start_endless(user)
     user.type(user.window.column.optics.editors["wavelength_nm"], "540")
     user.until(lambda: user.session.frame is not None)
-    assert (user.session.state, user.session.shown, user.session.runs) == ("idle", None, [])
+    assert (user.session.solver.state, user.session.shown, user.session.runs) == ("idle", None, [])
 
 
 def test_closing_in_mid_solve_ends_the_worker(user):
@@ -104,7 +103,7 @@ def test_run_takes_what_is_being_typed_and_refuses_nonsense(user):
     user.type(box, "green", enter=False)
     user.press("F5")
     assert "Wavelength" in user.window.problem.text()
-    assert (user.session.state, user.session.result, box.text()) == ("idle", first, "532")
+    assert (user.session.solver.state, user.session.result, box.text()) == ("idle", first, "532")
     user.type(box, "533", enter=False)
     assert user.run().setup.optics.wavelength_nm == 533
 
@@ -174,7 +173,7 @@ def test_simulate_uses_the_present_optics(user):
 @pytest.mark.parametrize("example", examples().values(), ids=lambda example: example.path.stem)
 def test_each_example_does_what_it_says(example):
     from srop_core.simulation.frames import simulate
-    from srop_gui.model.worker import simulation_error_rad
+    from srop_gui.model.solver import simulation_error_rad
 
     setup = load_setup(example.path)
     frames, truth_rad = simulate(setup)

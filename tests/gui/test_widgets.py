@@ -33,9 +33,11 @@ def test_either_decimal_mark_in_any_locale(qtbot, locale, text, value):
 @pytest.mark.parametrize("text", ["abc", "nan", "inf", "11", "1.2.3", "2.5", " "])
 def test_a_refused_number_leaves_the_last_one(qtbot, text):
     qtbot.addWidget(box := NumberBox(3, low=0, high=10, whole=True, label="Vanes"))
-    with qtbot.waitSignal(box.refused) as refusal, qtbot.assertNotEmitted(box.changed):
+    box.banner = Banner()
+    qtbot.addWidget(box.banner)
+    with qtbot.assertNotEmitted(box.changed):
         typed(qtbot, box, text)
-    assert "Vanes" in refusal.args[0] and "from 0 to 10" in refusal.args[0]
+    assert "Vanes" in box.banner.text() and "from 0 to 10" in box.banner.text()
     assert (box.text(), box.value()) == ("3", 3)
 
 

@@ -1,7 +1,8 @@
 """The camera's frames: whole, cut out beside the model, and beside a scene's restored object."""
 
+from contextlib import suppress
+
 import numpy as np
-import pyqtgraph as pg
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
@@ -9,7 +10,7 @@ from srop_core.frames.crop import crop_window
 from srop_core.optics.pupil import Bench
 from srop_core.result import Result
 from srop_gui.model.session import MeasureSession
-from srop_gui.pages.measure.view import SessionView
+from srop_gui.pages.measure.view import ResultView, SessionView
 from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import ChoiceBox, mosaic
 from srop_gui.widgets.image_view import ImageView, SpotView, spot_square
@@ -32,36 +33,32 @@ class FrameTrio:
         )
         self.measured.link(self.model, self.residual)
         self.residual.explain("Measured less model. A good fit leaves only noise; pixels that were not used are blank.")
-        self._drawn: tuple[object, ...] = (None, None, None)
+        self._drawn: tuple[object, int] = None, 0  # a solve's steps share their measured frames
 
     def draw(self) -> None:
         session, shown = self._session, self._session.shown
         if shown is None or not shown.measured_adu.size:
-            absent = None if shown is None else "A map from a file has no frames."
-            if session.frame is None or absent:
-                self.measured.clear(absent)
-            elif self.measured.values is not session.frame:
-                self._show_measured(session.frame, (0, 0), whole=True)
+            self._drawn = None, 0
             self.measured.set_title("Measured")
-            self.model.clear(absent)
-            self.residual.clear(absent)
-            self._drawn = (None, None, None)
+            unsolved = session.frame if shown is None else None
+            for view in self.views if unsolved is None else (self.model, self.residual):
+                view.clear("A map from a file has no frames." if shown else None)
+            if unsolved is not None and self.measured.values is not unsolved:
+                self._show_measured(unsolved, (0, 0), whole=True)
             return
-        picked = (session.run.picked if session.run and not session.progress else session.picked) or ()
+        picked = (session.run.picked if session.run and not session.solver.progress else session.picked) or ()
         picked = picked if len(picked) == len(shown.measured_adu) else tuple(range(len(shown.measured_adu)))
         index = picked.index(session.frame_index) if session.frame_index in picked else 0
         measured, model = shown.measured_adu[index], shown.model_adu[index]
-        same_frame = self._drawn[0] is shown.measured_adu and self._drawn[1] == index
-        if not same_frame:
+        if self._drawn[0] is not shown.measured_adu or self._drawn[1] != index:
+            self._drawn = shown.measured_adu, index
             self._show_measured(measured, shown.origin_px)
             self.measured.set_title("Measured" if picked == (0,) else f"Frame {picked[index]}")
             if beam := getattr(shown, "beam", None):  # which lacks the frames that were left out
                 self.measured.set_title(f"At {beam.positions_um[index] / 1e3:g} mm, rescaled")
-        if not same_frame or self._drawn[2] is not shown.model_adu:
-            self.model.show_frame(model, shown.origin_px, self.measured.scale)
-            residual = np.where(shown.used[index], measured - model, np.nan)
-            self.residual.show_frame(residual, shown.origin_px, ColourScale.symmetric(residual))
-        self._drawn = shown.measured_adu, index, shown.model_adu
+        self.model.show_frame(model, shown.origin_px, self.measured.scale)
+        residual = np.where(shown.used[index], measured - model, np.nan)
+        self.residual.show_frame(residual, shown.origin_px, ColourScale.symmetric(residual))
 
     def _show_measured(self, frame: Array, origin_px: tuple[int, int], whole: bool = False) -> None:
         """Until it is solved a frame is shown `whole`, since it is not yet known which spot counts."""
@@ -73,97 +70,81 @@ class FrameTrio:
 
 
 class FramesView(SessionView):
+    """The whole frame, in which a click chooses what is solved, over the fit in detail."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
-        self.whole = ImageView("Whole frame")
+        self.whole, self.trio = ImageView("Whole frame"), FrameTrio(session)
         self.whole.picked.connect(self._pick_at)
         self.whole.explain("Click a spot, or a part of a scene, to use it.")
-        self.spot = ChoiceBox({}, "Which spot is solved, when the frame has several. You can also click one.")
+        self.spot = ChoiceBox({}, "Which spot is solved. You can also click one.", self._pick)
         self.spot.setSizeAdjustPolicy(ChoiceBox.SizeAdjustPolicy.AdjustToContents)
-        self.spot.changed.connect(self._pick)
         self.whole.header.addWidget(self.spot)
-        self.outline = pg.PlotCurveItem(pen=pg.mkPen("w", width=2))
-        self.whole.box.addItem(self.outline, ignoreBounds=True)
-        self.trio = FrameTrio(session)
-        self._spots: list[tuple[float, float]] = []
         mosaic(self, [self.whole], self.trio.views, heights=(3, 2))
 
     def refresh(self) -> None:
-        session = self.session
+        session, spots, patch = self.session, self.session.spots(), self._patch()
         self.trio.draw()
         if session.frame is None:
             self.whole.clear(self.next_step())
         elif self.whole.values is not session.frame:
             self.whole.show_frame(session.frame, scale=_scale(session, session.frame))
-        spots = session.spots()
-        several = len(spots) > 1
-        if spots != self._spots:
-            self._spots = spots
-            self.spot.set_options({n: f"Spot {n + 1}: row {r:.0f}, col {c:.0f}" for n, (r, c) in enumerate(spots)})
-        near = session.setup.camera.spot_px
-        chosen = int(np.hypot(*(np.array(spots) - near).T).argmin()) if near and spots else 0
-        self.spot.setVisible(several)
+        several, near = len(spots) > 1, session.setup.camera.spot_px
+        chosen = self._nearest(*near) if near and spots else 0
+        self.spot.set_options({n: f"Spot {n + 1}: row {r:.0f}, col {c:.0f}" for n, (r, c) in enumerate(spots)})
         self.spot.set_value(chosen)
-        self.whole.set_title(f"Whole frame: {len(spots)} spots, click one" if several else "Whole frame")
-        self.whole.mark([(column, row) for row, column in spots] if several else [], chosen)
-        self._outline_patch()
+        self.spot.setVisible(several)
+        self.whole.mark([(column, row) for row, column in spots if several], chosen)
+        self.whole.outline(patch, "patch")
+        advice = f": {len(spots)} spots, click one" if several else ": click to move the patch" if patch else ""
+        self.whole.set_title(f"Whole frame{advice}")
 
-    @property
-    def _is_scene(self) -> bool:
-        return self.session.setup.source.kind == "scene"
-
-    def _outline_patch(self) -> None:
-        """Of a scene that is larger than the part that is solved."""
+    def _patch(self) -> list[Array]:
+        """The outline of the part that is solved, if a scene is larger than that."""
         session, frame = self.session, self.session.frame
-        self.outline.clear()
-        if frame is None or not self._is_scene:
-            return
-        try:
-            window = crop_window(frame[None], Bench(session.setup, session.arrays))
-        except InputError:  # a run would say why
-            return
-        if frame[window].shape != frame.shape:
-            rows, columns = (np.array([part.start, part.stop]) - 0.5 for part in window)
-            self.outline.setData(columns[[0, 1, 1, 0, 0]], rows[[0, 0, 1, 1, 0]])
-            self.whole.set_title("Whole frame: click to move the patch")
+        if frame is not None and session.setup.source.kind == "scene":
+            with suppress(InputError):  # a run would say why
+                window = crop_window(frame[None], Bench(session.setup, session.arrays))
+                rows, columns = (np.array([part.start, part.stop]) - 0.5 for part in window)
+                if frame[window].shape != frame.shape:
+                    return [np.column_stack([columns[[0, 1, 1, 0, 0]], rows[[0, 0, 1, 1, 0]]])]
+        return []
+
+    def _nearest(self, row: float, column: float) -> int:
+        return int(np.hypot(*(np.array(self.session.spots()) - (row, column)).T).argmin())
 
     def _pick_at(self, column: float, row: float) -> None:
-        if self._is_scene:
+        if self.session.setup.source.kind == "scene":
             self.session.edit(camera={"spot_px": (round(row), round(column))})
-        elif len(self._spots) > 1:
-            self._pick(int(np.hypot(*(np.array(self._spots) - (row, column)).T).argmin()))
+        elif len(self.session.spots()) > 1:
+            self._pick(self._nearest(row, column))
 
     def _pick(self, index: int) -> None:
-        self.session.edit(camera={"spot_px": tuple(round(place) for place in self._spots[index])})
+        self.session.edit(camera={"spot_px": tuple(map(round, self.session.spots()[index]))})
 
 
-_NONE = "For a restored object, set Source to scene under Light source, and run two or more frames."
+class ObjectView(ResultView):
+    """A frame of a scene beside the restored object, on one scale so that they can be compared."""
 
-
-class ObjectView(SessionView):
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
-        self.measured, self.restored = ImageView("Measured", _NONE), ImageView("Restored object", _NONE)
+        self.measured, self.restored = ImageView("Measured"), ImageView("Restored object")
         self.measured.link(self.restored)
         self.restored.explain("As a perfect lens of this aperture would show it. It is less sure near the edges.")
-        self.frame = ChoiceBox({}, "Which of the solved frames is shown. At first it is the one nearest to the focus.")
+        tip = "Which of the solved frames is shown. At first it is the one nearest to the focus."
+        self.frame = ChoiceBox({}, tip, self._show_frame)
         self.frame.setSizeAdjustPolicy(ChoiceBox.SizeAdjustPolicy.AdjustToContents)
-        self.frame.changed.connect(self.refresh)
         self.measured.header.addWidget(self.frame)
-        self._listed: Result | None = None
-        mosaic(self, [self.measured, self.restored])
+        mosaic(self.body, [self.measured, self.restored])
 
-    def refresh(self) -> None:
-        result = self.session.result
-        if result is None or result.object_adu is None:
-            for view in self.measured, self.restored:
-                view.clear(self.next_step() if self.session.setup.source.kind == "scene" and not result else None)
-            return self.frame.hide()
-        if result is not self._listed:
-            self._listed, defocus = result, result.setup.diversity.defocus
-            self.frame.set_options({index: f"Frame {index}" for index in range(len(result.measured_adu))})
-            self.frame.set_value(int(np.abs(defocus).argmin()))
-        self.frame.show()
-        scale = ColourScale.of_scene(result.object_adu)  # one for both, or they could not be compared
-        self.restored.show_frame(result.object_adu, result.origin_px, scale)
-        self.measured.show_frame(result.measured_adu[self.frame.currentData()], result.origin_px, scale)
+    def draw(self, result: Result) -> None:
+        if result.object_adu is None:
+            return self.show_hint("Set Source to scene under Light source, and run two or more frames.")
+        self.restored.show_frame(result.object_adu, result.origin_px, ColourScale.of_scene(result.object_adu))
+        self.frame.set_options({index: f"Frame {index}" for index in range(len(result.measured_adu))})
+        self.frame.set_value(sharpest := int(np.abs(result.setup.diversity.defocus).argmin()))
+        self._show_frame(sharpest)
+
+    def _show_frame(self, index: int) -> None:
+        if result := self.session.result:
+            self.measured.show_frame(result.measured_adu[index], result.origin_px, self.restored.scale)

@@ -10,7 +10,7 @@ from srop_core.analysis.imaging import encircled_energy, focused_psf, line_profi
 from srop_core.analysis.quality import power_spectrum, quality, rms_slope_urad
 from srop_core.result import Result
 from srop_gui.model.session import MeasureSession
-from srop_gui.pages.measure.view import SessionView
+from srop_gui.pages.measure.view import ResultView, SessionMap
 from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import Flag, button, mosaic, row
 from srop_gui.widgets.image_view import ImageView
@@ -20,43 +20,27 @@ from srop_gui.widgets.number_box import NumberBox
 from srop_gui.widgets.plot_view import PlotView
 
 HALF_WIDTH = 10.0  # λ·F
+_CUT_COLOUR = "#00a651"  # which no colour map has
 
 
-class ImagingView(SessionView):
+class ImagingView(ResultView):
+    """The in-focus PSF, the MTF, the encircled energy and the Strehl ratio through focus."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
-        self._drawn: Result | None = None
-        self.psf = ImageView("In-focus PSF; perfect peaks at 1")
-        self.mtf = PlotView("MTF", "The MTF appears here.")
-        self.energy = PlotView("Encircled energy", "The share of the light within each radius appears here.")
-        self.focus = PlotView("Strehl ratio through focus", "The Strehl ratio at each defocus appears here.")
-        self.numbers = {pane: plain_label(wrap=True) for pane in (self.psf, self.mtf, self.energy, self.focus)}
-        self.log = Flag("Log", "Show the PSF over four decades.")
+        self.psf, self.mtf = ImageView("In-focus PSF; perfect peaks at 1"), PlotView("MTF")
+        self.energy, self.focus = PlotView("Encircled energy"), PlotView("Strehl ratio through focus")
+        self.numbers = {pane: pane.add_footer() for pane in (self.psf, self.mtf, self.energy, self.focus)}
+        self.log = Flag("Log", "Show the PSF over four decades.", lambda _: self.redraw())
         self.log.setChecked(True)
-        self.log.changed.connect(self._redraw)
         self.psf.header.addWidget(self.log)
-        for pane, label in self.numbers.items():
-            pane.add_footer(label)
-        mosaic(self, [self.psf, self.mtf], [self.energy, self.focus])
+        mosaic(self.body, [self.psf, self.mtf], [self.energy, self.focus])
 
-    def _redraw(self) -> None:
-        self._drawn = None
-        self.refresh()
-
-    def refresh(self) -> None:
-        result = self.session.result
-        if result is None:
-            self.psf.clear(self.next_step())
-            for plot in self.mtf, self.energy, self.focus:
-                plot.show_curves([])
-            for label in self.numbers.values():
-                label.clear()
-        elif result is not self._drawn:
-            figures = quality(result)
-            self._draw_spot(result, figures)
-            self._draw_transfer(result, figures)
-            self._draw_focus(result)
-        self._drawn = result
+    def draw(self, result: Result) -> None:
+        figures = quality(result)
+        self._draw_spot(result, figures)
+        self._draw_transfer(result, figures)
+        self._draw_focus(result)
 
     def _draw_spot(self, result: Result, figures: Mapping[str, float]) -> None:
         width, unit = (figures["spot_um"], "µm") if figures["spot_um"] else (1, "λ·F")
@@ -100,56 +84,38 @@ class ImagingView(SessionView):
         self.numbers[self.focus].setText(f"{result.strehl:.3f} here" + (f", {best:.3f} at the peak" if best else ""))
 
 
-class ProfileView(SessionView):
+class ProfileView(ResultView):
+    """A cut through the map along a line that is dragged or typed, and the map's power spectrum."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
-        self.map = self.new_map("Drag the line or its ends")
-        self.plot = PlotView("Profile", "The cut along the line appears here.")
-        self.spectrum = PlotView("Power spectrum", "The power at each spatial frequency appears here.", log=True)
+        self.map, self._radius_mm = SessionMap(session, "Drag the line or its ends"), 0.0
+        self.plot, self.spectrum = PlotView("Profile", "The line misses the map."), PlotView("Power spectrum", log=True)
         self.spectrum.set_labels("cycles / mm", "nm² mm²")
-        self._analysed: Result | None = None
-        self.line = pg.LineSegmentROI(
-            [(-1, 0), (1, 0)], pen=pg.mkPen("#00a651", width=2), handlePen=pg.mkPen("#00a651", width=2)
-        )
+        pen = pg.mkPen(_CUT_COLOUR, width=2)
+        self.line = pg.LineSegmentROI([(-1, 0), (1, 0)], pen=pen, handlePen=pen)
         self.line.sigRegionChanged.connect(self._cut)
-        self.map.box.addItem(self.line, ignoreBounds=True)
+        self.map.overlay("cut", self.line)
+        tip = "{} of the line, in mm from the pupil's centre. Typical: 0."
         self.ends = [
-            NumberBox(0, low=-1e6, high=1e6, label=f"{end} {axis}") for end in ("Start", "End") for axis in "xy"
+            NumberBox(0, low=-1e6, high=1e6, label=end, tip=tip.format(end), widest="-0.001234", action=self._typed)
+            for end in ("Start x", "Start y", "End x", "End y")
         ]
-        for box in self.ends:
-            box.setToolTip(f"<p>{box.accessibleName()} of the line, in mm from the pupil's centre. Typical: 0.</p>")
-            box.make_room_for("-0.001234")
-            box.changed.connect(lambda: self._place(*(end.value() or 0 for end in self.ends)))
-        self._radius_mm = 0.0
         across = button("Along x", "Cut through the centre, left to right.", lambda: self._through_centre(1, 0))
         upward = button("Along y", "Cut through the centre, bottom to top.", lambda: self._through_centre(0, 1))
         self.map.header.insertWidget(1, row(across, upward))
-        self._controls = row(plain_label("x, y in mm"), *self.ends[:2], plain_label("to"), *self.ends[2:], None)
-        mosaic(self, [self.map], [self._controls], [self.plot, self.spectrum], heights=(3, 0, 2))
+        ends = row(plain_label("x, y in mm"), *self.ends[:2], plain_label("to"), *self.ends[2:], None)
+        mosaic(self.body, [self.map], [ends], [self.plot, self.spectrum], heights=(3, 0, 2))
 
-    def refresh(self) -> None:
-        result = self.session.result
-        self._controls.setEnabled(result is not None)
-        if result is None:
-            self.map.clear(self.next_step())
-        else:
-            self.draw_map(self.map, result.phase_rad, result.setup, result.wrapped)
-            if (radius_mm := result.setup.pupil.diameter_mm / 2) != self._radius_mm:
-                self._radius_mm = radius_mm
-                self._through_centre(1, 0)
+    def draw(self, result: Result) -> None:
+        self.map.draw(result.phase_rad, result.setup, result.wrapped)
+        if (radius_mm := result.setup.pupil.diameter_mm / 2) != self._radius_mm:
+            self._radius_mm = radius_mm
+            self._through_centre(1, 0)
         self._cut()
-        if result is not self._analysed:
-            self._analysed = result
-            self._draw_spectrum(result)
-
-    def _draw_spectrum(self, result: Result | None) -> None:
-        if result is None:
-            self.spectrum.set_title("Power spectrum")
-            return self.spectrum.show_curves([])
-        curves = power_spectrum(result)
-        power = np.where(curves["psd_nm2_mm2"] > 0, curves["psd_nm2_mm2"], np.nan)
+        power = (curves := power_spectrum(result))["psd_nm2_mm2"]
         self.spectrum.set_title(f"Power spectrum; slope {format_figure(rms_slope_urad(result))} µrad RMS")
-        self.spectrum.show_curves([("", curves["cycles_per_mm"], power)])
+        self.spectrum.show_curves([("", curves["cycles_per_mm"], np.where(power > 0, power, np.nan))])
 
     def cut_through(self, x_mm: float, y_mm: float) -> None:
         """Along x, through this point and a quarter of the pupil."""
@@ -160,24 +126,23 @@ class ProfileView(SessionView):
         x_mm, y_mm = 0.97 * self._radius_mm * x, 0.97 * self._radius_mm * y
         self._place(-x_mm, -y_mm, x_mm, y_mm)
 
+    def _typed(self) -> None:
+        self._place(*(end.value() or 0 for end in self.ends))
+
     def _place(self, *ends_mm: float) -> None:
         for handle, point in zip(self.line.getHandles(), (ends_mm[:2], ends_mm[2:]), strict=True):
             self.line.movePoint(handle, QPointF(*point))
 
     def _cut(self) -> None:
         result, display = self.session.result, self.session.display
-        if result is None:
-            return self.plot.show_curves([])
-        start, end = (self.line.mapToParent(handle.pos()) for handle in self.line.getHandles())
-        for box, value in zip(self.ends, (start.x(), start.y(), end.x(), end.y()), strict=True):
+        assert result
+        start, end = (tuple(pg.Point(self.line.mapToParent(handle.pos()))) for handle in self.line.getHandles())
+        for box, value in zip(self.ends, (*start, *end), strict=True):
             box.set_value(float(f"{round(value, 9):.4g}"))
         parts = {"map": result.phase_rad, "smooth": result.smooth_rad}
-        ends_mm, per_rad = ((start.x(), start.y()), (end.x(), end.y())), display.per_rad(result.setup)
-        curves = [(name, *line_profile(part * per_rad, result.pitch_mm, *ends_mm)) for name, part in parts.items()]
-        curves = [("", *curves[0][1:])] if result.defect_rad is None else curves
+        parts, per_rad = {"": result.phase_rad} if result.defect_rad is None else parts, display.per_rad(result.setup)
+        curves = [(name, *line_profile(part * per_rad, result.pitch_mm, start, end)) for name, part in parts.items()]
         cut = curves[0][2][np.isfinite(curves[0][2])]
         self.plot.set_labels("mm along the line", display.unit)
-        self.plot.set_title(
-            f"Profile: {format_figure(float(np.ptp(cut)))} {display.unit} PV" if cut.size else "Profile"
-        )
+        self.plot.set_title("Profile" + (f": {format_figure(np.ptp(cut))} {display.unit} PV" if cut.size else ""))
         self.plot.show_curves(curves if cut.size else [])

@@ -12,23 +12,12 @@ from srop_gui.pages.measure.calibration import CalibrationView
 from srop_gui.pages.measure.defects import DefectsView, SegmentsView
 from srop_gui.pages.measure.frames import FramesView, ObjectView
 from srop_gui.pages.measure.imaging import ImagingView, ProfileView
+from srop_gui.pages.measure.part import PartView
+from srop_gui.pages.measure.results import ResultsView
 from srop_gui.pages.measure.retrieval import RetrievalView, TruthView
 from srop_gui.pages.measure.verdict import VerdictView
 from srop_gui.pages.measure.view import LazyPage, SessionView
 from srop_gui.pages.measure.zernike import ZernikeView
-
-
-def _part_view(session: MeasureSession) -> SessionView:
-    from srop_gui.pages.measure.part import PartView
-
-    return PartView(session)
-
-
-def _results_view(session: MeasureSession) -> SessionView:
-    from srop_gui.pages.measure.results import ResultsView
-
-    return ResultsView(session)
-
 
 TABS: dict[str, tuple[Callable[[MeasureSession], SessionView], str]] = {
     "Retrieval": (RetrievalView, "The map, the frames and the convergence"),
@@ -39,8 +28,8 @@ TABS: dict[str, tuple[Callable[[MeasureSession], SessionView], str]] = {
     "Calibration": (CalibrationView, "The calibration in use, with its pupil's phase and intensity"),
     "Segments": (SegmentsView, "The piston, tip and tilt of each segment of a mask"),
     "Object": (ObjectView, "A frame of a scene beside the restored object"),
-    "Part": (_part_view, "The area that counts, every figure, and the part against its limits"),
-    "Results": (_results_view, "The table of results: their mean, and any two compared"),
+    "Part": (PartView, "The area that counts, every figure, and the part against its limits"),
+    "Results": (ResultsView, "The table of results: their mean, and any two compared"),
     "Truth": (TruthView, "A simulation's true phase, and the map's error"),
     "Beam": (BeamView, "A laser beam's caustic, and its intensity and phase at any plane"),
     "Beam figures": (BeamFiguresView, "A laser beam's M², waists, wavefront and limits"),

@@ -3,18 +3,23 @@
 import csv
 import io
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import QItemSelection, QItemSelectionModel, QLocale, Qt
+from PyQt6.QtCore import QLocale, QSignalBlocker, Qt
 from PyQt6.QtGui import QKeySequence, QShortcut
-from PyQt6.QtWidgets import QApplication, QFileDialog, QStackedWidget, QTableWidget, QTableWidgetItem, QWidget
+from PyQt6.QtWidgets import (
+    QApplication,
+    QFileDialog,
+    QStackedWidget,
+    QTableWidgetItem,
+    QTableWidgetSelectionRange,
+    QWidget,
+)
 
 from srop_core.analysis.adjust import reanalysed
 from srop_core.analysis.repeats import Repeats
-from srop_core.errors import InputError
 from srop_core.io.tables import figure_row
 from srop_core.report.table import cell
 from srop_core.settings import Part
@@ -22,16 +27,16 @@ from srop_gui.dialogs.open import open_map
 from srop_gui.model.session import MeasureSession
 from srop_gui.model.state import Display, Run
 from srop_gui.pages.measure.comparison import PairView
-from srop_gui.pages.measure.view import SessionView
-from srop_gui.widgets.controls import button, mosaic, new_grid, row, scroller
-from srop_gui.widgets.messages import TRUST, ask, busy, marked, plain_label
+from srop_gui.pages.measure.view import SessionMap, SessionView
+from srop_gui.widgets.controls import button, column, mosaic, row, scroller
+from srop_gui.widgets.messages import ask, busy, marked, plain_label
 from srop_gui.widgets.notation import format_figure
 from srop_gui.widgets.pane import Listing
 from srop_gui.widgets.theme import LEVEL_MARKS
 
-
-def headings(display: Display) -> list[str]:
-    return ["#", "Name", "Time", f"RMS, {display.unit}", f"PV, {display.unit}", "Strehl", "Map", "Part"]
+NAME_COLUMN = 1
+_TRUST = {"good": "reliable", "doubtful": "doubtful", "bad": "unreliable"}
+_HOW = "Choose one row for its map, two to compare them, or more for their mean. Ctrl and Shift add rows."
 
 
 def _figures(run: Run, display: Display) -> tuple[float, float, float]:
@@ -39,7 +44,7 @@ def _figures(run: Run, display: Display) -> tuple[float, float, float]:
     return run.result.rms_rad * per_rad, run.result.pv_rad * per_rad, run.result.strehl
 
 
-def texts(run: Run, display: Display, on_show: bool) -> list[str]:
+def _texts(run: Run, display: Display, on_show: bool) -> list[str]:
     (rms, pv, strehl), verdict = _figures(run, display), run.result.verdict
     return [
         "▸ " * on_show + str(run.number),
@@ -48,7 +53,7 @@ def texts(run: Run, display: Display, on_show: bool) -> list[str]:
         format_figure(rms),
         format_figure(pv),
         f"{strehl:.3f}",
-        "loaded map" if run.origin == "map" and verdict == "good" else f"{LEVEL_MARKS[verdict]} {TRUST[verdict]}",
+        "loaded map" if run.origin == "map" and verdict == "good" else f"{LEVEL_MARKS[verdict]} {_TRUST[verdict]}",
         marked(run.result.conformity),
     ]
 
@@ -81,15 +86,10 @@ def for_spreadsheet(runs: Sequence[Run], decimal_mark: str = ".") -> str:
         | figure_row(run.result)
         for run in runs
     ]
-    text = io.StringIO()
-    keys = [*dict.fromkeys(key for one in rows for key in one)]
-    lines: list[Sequence[object]] = [keys, *([written(one.get(key)) for key in keys] for one in rows)]
-    csv.writer(text, "excel-tab", lineterminator="\n").writerows(lines)
+    keys, text = dict.fromkeys(key for one in rows for key in one), io.StringIO()
+    writer = csv.writer(text, "excel-tab", lineterminator="\n")
+    writer.writerows([keys, *([written(one.get(key)) for key in keys] for one in rows)])
     return text.getvalue()
-
-
-NAME_COLUMN = 1
-_HOW = "Choose one row for its map, two to compare them, or more for their mean. Ctrl and Shift add rows."
 
 
 class _Content(QWidget):
@@ -99,19 +99,14 @@ class _Content(QWidget):
 
 
 class ResultsView(SessionView):
+    """The session's runs, and what can be done with those that are `chosen`."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
         self._listed: list[Run] = []
-        self._listed_as: tuple[str, Run | None] = "", None
-        self._filling = False
-        self.listing = Listing(
-            "Results", headings(session.display), f"{_HOW} Double-click a name to change it. ▸ is on show."
-        )
-        self.listing.fit_columns(NAME_COLUMN)
+        self.listing = Listing("Results", f"{_HOW} Double-click a name to change it. ▸ is on show.", self._show_chosen)
         self.table = table = self.listing.table
-        table.setSelectionMode(QTableWidget.SelectionMode.ExtendedSelection)
-        table.setEditTriggers(QTableWidget.EditTrigger.DoubleClicked | QTableWidget.EditTrigger.EditKeyPressed)
-        table.itemSelectionChanged.connect(self._show_chosen)
+        table.setSelectionMode(table.SelectionMode.ExtendedSelection)
         table.itemChanged.connect(self._rename)
         actions = {
             "Show": ("Put the chosen result on show in the other tabs, and for export.", self._show),
@@ -122,80 +117,63 @@ class ResultsView(SessionView):
             "Copy": ("Copy all figures of the chosen rows, or of every row, for a spreadsheet (Ctrl+C).", self._copy),
             "Remove": ("Take the chosen results out of the table.", self._remove),
         }
-        self.buttons = {name: button(name, tip, partial(self._do, action)) for name, (tip, action) in actions.items()}
-        copy = QShortcut(QKeySequence.StandardKey.Copy, table)
-        copy.setContext(Qt.ShortcutContext.WidgetShortcut)
-        copy.activated.connect(self.buttons["Copy"].click)
-        self.summary = plain_label(wrap=True)
-        self.single, self.pair, self._below = self.new_map("Map", _HOW), PairView(self), QStackedWidget()
+        self.buttons = {name: button(name, tip, action) for name, (tip, action) in actions.items()}
+        copy = QKeySequence.StandardKey.Copy
+        QShortcut(copy, table, self.buttons["Copy"].click, context=Qt.ShortcutContext.WidgetShortcut)
+        self.summary, self._below = plain_label(wrap=True), QStackedWidget()
+        self.single, self.pair = SessionMap(session, "Map", _HOW), PairView(session)
         self._below.addWidget(self.single)
         self._below.addWidget(self.pair)
-        content = _Content()
-        buttons = row(*self.buttons.values(), None)
+        content, buttons = _Content(), row(*self.buttons.values(), None)
         mosaic(content, [self.listing], [buttons], [self.summary], [self._below], heights=(2, 0, 0, 3))
-        new_grid(self).addWidget(scroller(content))  # so that this tab never widens a small window
+        column(scroller(content), on=self)  # so that this tab never widens a small window
 
     @property
     def chosen(self) -> list[Run]:
-        return [self._listed[place] for place in sorted({index.row() for index in self.table.selectedIndexes()})]
+        return [self._listed[line] for line in sorted({index.row() for index in self.table.selectedIndexes()})]
 
     def choose(self, numbers: set[int]) -> None:
-        selection, model, selector = QItemSelection(), self.table.model(), self.table.selectionModel()
-        assert model and selector
-        for place, run in enumerate(self._listed):
-            if run.number in numbers:
-                selection.select(model.index(place, 0), model.index(place, model.columnCount() - 1))
-        selector.select(selection, QItemSelectionModel.SelectionFlag.ClearAndSelect)
-
-    def refresh(self) -> None:
-        runs, display = self.session.runs, self.session.display
-        self.listing.show_hint(None if runs else self.next_step())
-        if runs != self._listed or (display.unit, self.session.run) != self._listed_as:
-            numbers, grown = {run.number for run in self.chosen}, len(runs) > len(self._listed)
-            self._listed, self._listed_as, self._filling = list(runs), (display.unit, self.session.run), True
-            self.table.setHorizontalHeaderLabels(headings(display))
-            self.listing.fill((texts(run, display, run is self.session.run) for run in runs), editable=NAME_COLUMN)
-            self.choose(numbers)
-            self._filling = False
-            if grown:
-                self.table.scrollToBottom()
+        """The runs of these numbers, and no others."""
+        with QSignalBlocker(self.table):
+            self.table.clearSelection()
+            for line, run in enumerate(self._listed):
+                whole_row = QTableWidgetSelectionRange(line, 0, line, self.table.columnCount() - 1)
+                self.table.setRangeSelected(whole_row, run.number in numbers)
         self._show_chosen()
 
+    def refresh(self) -> None:
+        runs, display, numbers = self.session.runs, self.session.display, {run.number for run in self.chosen}
+        headings = ["#", "Name", "Time", f"RMS, {display.unit}", f"PV, {display.unit}", "Strehl", "Map", "Part"]
+        self.listing.fill(headings, (_texts(run, display, run is runs.shown) for run in runs), NAME_COLUMN)
+        self.listing.show_hint(None if runs else self.next_step())
+        with QSignalBlocker(self.table):
+            for name in (self.listing.cell(line, NAME_COLUMN) for line in range(len(runs))):
+                name.setFlags(name.flags() | Qt.ItemFlag.ItemIsEditable)
+        if len(runs) > len(self._listed):
+            self.table.scrollToBottom()
+        self._listed = list(runs)
+        self.choose(numbers)
+
     def _show_chosen(self) -> None:
-        if self._filling:
-            return
         chosen = self.chosen
-        measured = bool(chosen) and all(run.origin != "map" for run in chosen)
-        for name, enabled in (
-            ("Show", len(chosen) == 1),
-            ("Relabel", len(chosen) == 1),
-            ("Add mean", measured and len(chosen) > 1),
-            ("Judge again", chosen),
-            ("Copy", self._listed),
-            ("Remove", chosen),
-        ):
-            self.buttons[name].setEnabled(bool(enabled))
+        one, averaged = len(chosen) == 1, len(chosen) > 1 and all(run.origin != "map" for run in chosen)
+        enabled = {"Show": one, "Relabel": one, "Add mean": averaged, "Copy": self._listed, "Load map…": True}
+        for name, control in self.buttons.items():
+            control.setEnabled(bool(enabled.get(name, chosen)))
         self.summary.setText(summary(chosen, self.session.display) if len(chosen) > 1 else "")
         self._below.setCurrentWidget(self.pair if len(chosen) == 2 else self.single)
-        self.single.set_title(chosen[0].title if len(chosen) == 1 else "")
+        self.single.set_title(chosen[0].title if one else "")
         if len(chosen) == 2:
             self.pair.show_runs(*chosen)
-        elif len(chosen) == 1:
+        elif one:
             result = chosen[0].result
-            self.draw_map(self.single, result.phase_rad, result.setup, result.wrapped)
+            self.single.draw(result.phase_rad, result.setup, result.wrapped)
         else:
             self.single.clear("Press Add mean for the mean map and the spread of these results." if chosen else None)
 
-    def _do(self, action: Callable[[], None]) -> None:
-        try:
-            action()
-        except Exception as error:
-            self.session.failed.emit(error)
-
     def _rename(self, item: QTableWidgetItem) -> None:
-        if not self._filling:
-            run = self._listed[item.row()]
-            self.session.replace_run(run, replace(run, label=" ".join(item.text().split())))
+        run = self._listed[item.row()]
+        self.session.runs.revise(run, replace(run, label=" ".join(item.text().split())))
 
     def _show(self) -> None:
         self.session.show_run(self.chosen[0])
@@ -208,14 +186,14 @@ class ResultsView(SessionView):
             for run in chosen:
                 repeats.add(run.result, run.title, run.number)
             mean = reanalysed(repeats.result(), setup, session.arrays)
-        session.interrupt()
+        session.solver.interrupt()
         session.add_run(mean, origin="mean", source_name=f"runs {', '.join(str(run.number) for run in chosen)}")
         self.choose({session.runs[-1].number})
 
     def _judge(self) -> None:
         with busy():
             for run in self.chosen:
-                self.session.replace_run(run, self.session.judged(run))
+                self.session.runs.revise(run, self.session.judged(run))
         self.summary.setText(f"Judged again by the present settings. {self.summary.text()}")
 
     def _label(self) -> None:
@@ -233,10 +211,8 @@ class ResultsView(SessionView):
         self.choose({session.runs[-1].number, *([beside.number] if beside else [])})
 
     def _copy(self) -> None:
-        if not (runs := self.chosen or self._listed):
-            raise InputError("There is no result to copy: run a measurement first.")
         with busy():
-            text = for_spreadsheet(runs, QLocale.system().decimalPoint())
+            text = for_spreadsheet(self.chosen or self._listed, QLocale.system().decimalPoint())
         if clipboard := QApplication.clipboard():
             clipboard.setText(text)
 
@@ -244,4 +220,4 @@ class ResultsView(SessionView):
         chosen = self.chosen
         what = chosen[0].title if len(chosen) == 1 else f"these {len(chosen)} results"
         if ask(self, f"Remove {what} from the table? This cannot be undone.", "Remove"):
-            self.session.remove_runs(chosen)
+            self.session.runs.keep([run for run in self._listed if run not in chosen])

@@ -7,19 +7,21 @@ from srop_core.optics.grid import wrap
 from srop_core.result import Result
 from srop_gui.model.findings import vortex_mm
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.worker import SolveProgress, simulation_error_rad
+from srop_gui.model.solver import SolveProgress, simulation_error_rad
 from srop_gui.pages.measure.frames import FrameTrio
-from srop_gui.pages.measure.view import SessionView
+from srop_gui.pages.measure.view import SessionMap, SessionView
 from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import Flag, mosaic, row
 from srop_gui.widgets.notation import format_figure
 from srop_gui.widgets.number_box import NumberBox
 from srop_gui.widgets.plot_view import Curve, PlotView
 
-MOST_POINTS = 500
+MOST_POINTS, MOST_CURVES = 500, 5
 
 
 class ConvergenceView(SessionView):
+    """The curves of the solve or run on show, and of the earlier runs on its frames."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
         self.step = PlotView("Phase change, rad", "Run to see the steps shrink.", log=True)
@@ -34,14 +36,16 @@ class ConvergenceView(SessionView):
         self._grid = mosaic(self, [self.misfit, self.step, self.error])
 
     def refresh(self) -> None:
-        session, now = self.session, self.session.progress
+        session, now = self.session, self.session.solver.progress
+        series = session.run.series if session.run else session.series
+        earlier = [run for run in reversed(session.runs) if run.series == series and run is not session.run]
         runs = [session.run] if session.run and not now else []
-        runs += reversed(session.earlier_runs())
+        runs += earlier[: MOST_CURVES - 1] if session.display.keep_runs else []
         traces = [
             (run.name, run.result.step_history_rad, run.result.misfit_history, run.error_history_rad) for run in runs
         ]
         if now:
-            name = f"{session.next_number} {now.setup.solver.method}"
+            name = f"{session.runs.next_number} {now.setup.solver.method}"
             traces.insert(0, (name, now.step_history_rad, now.misfit_history, now.error_history_rad))
         named = len(traces) > 1
         self.step.show_curves([_curve("", steps) for _, steps, _, _ in traces])
@@ -59,15 +63,17 @@ def _curve(name: str, values: Array, iterations: Array | None = None) -> Curve:
 
 
 class RetrievalView(SessionView):
+    """The first screen: the map, a frame beside its model, and the convergence."""
+
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
-        self.phase, self.frames, self.convergence = self.new_map("Phase"), FrameTrio(session), ConvergenceView(session)
-        self.wrap = Flag("Wrap", "Show the map modulo one wave.")
-        self.wrap.changed.connect(lambda on: session.set_display(wrap=on))
-        self.limit = NumberBox(low=1e-9, high=1e9, optional=True, label="The colour range")
-        self.limit.setPlaceholderText("range")
-        self.limit.setToolTip("<p>The colours span this much to each side of zero. Typical: empty, to fit the map.</p>")
-        self.limit.make_room_for("0.01592")
+        self.phase, self.frames = SessionMap(session, "Phase"), FrameTrio(session)
+        self.convergence = ConvergenceView(session)
+        self.wrap = Flag("Wrap", "Show the map modulo one wave.", lambda on: session.set_display(wrap=on))
+        tip = "The colours span this much to each side of zero. Typical: empty, to fit the map."
+        self.limit = NumberBox(
+            low=1e-9, optional=True, label="The range", tip=tip, placeholder="range", widest="0.01592"
+        )
         self.limit.changed.connect(self._fix_range)
         self._limit_rad: float | None = None
         self.phase.header.insertWidget(1, row(self.wrap, self.limit))
@@ -93,7 +99,7 @@ class RetrievalView(SessionView):
         self.phase.set_title(_title(shown))
         if shown:
             fixed = ColourScale(-limit, limit, "diverging") if limit and not wrapped else None
-            self.draw_map(self.phase, shown.phase_rad, shown.setup, wrapped, fixed)
+            self.phase.draw(shown.phase_rad, shown.setup, wrapped, fixed)
             place = vortex_mm(shown) if isinstance(shown, Result) else None
             self.phase.mark([place] if place else [])
         else:
@@ -109,10 +115,9 @@ class TruthView(SessionView):
 
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
-        self.phase = self.new_map("Retrieved phase", "Run to see the map.")
-        self.truth = self.new_map("True phase", "Press Simulate: only a simulation has a true phase.", controls=False)
-        self.error = self.new_map("Error", "Run a simulation to compare with its truth.", controls=False)
-        self.phase.link(self.truth, self.error)
+        self.phase = SessionMap(session, "Retrieved phase", "Run to see the map.")
+        self.truth = SessionMap(session, "True phase", "Press Simulate: only a simulation has one.", self.phase)
+        self.error = SessionMap(session, "Error", "Run a simulation to compare with its truth.", self.phase)
         mosaic(self, [self.phase, self.truth], [self.error])
 
     def refresh(self) -> None:
@@ -122,13 +127,13 @@ class TruthView(SessionView):
             self.error.set_title("Error")
             for view in self.phase, self.error, self.truth:
                 view.clear()
-            return None if truth_rad is None else self.draw_map(self.truth, truth_rad, setup, wrapped)
+            return None if truth_rad is None else self.truth.draw(truth_rad, setup, wrapped)
         estimate_rad = shown.absolute_rad if isinstance(shown, Result) else shown.phase_rad
         difference_rad = truth_rad - estimate_rad  # no frame shows piston, so the truth takes the estimate's
         piston_rad = float(np.nanmedian(wrap(difference_rad) if shown.wrapped else difference_rad))
-        self.draw_map(self.phase, estimate_rad, setup, wrapped)
-        self.draw_map(self.truth, truth_rad - piston_rad, setup, wrapped, self.phase.scale)
-        self.draw_map(self.error, error_rad := simulation_error_rad(estimate_rad, truth_rad, setup), setup)
+        self.phase.draw(estimate_rad, setup, wrapped)
+        self.truth.draw(truth_rad - piston_rad, setup, wrapped, self.phase.scale)
+        self.error.draw(error_rad := simulation_error_rad(estimate_rad, truth_rad, setup), setup)
         rms = float(np.nanstd(error_rad)) * session.display.per_rad(setup)
         self.error.set_title(f"Error {format_figure(rms, 2)} {session.display.unit} RMS")
 

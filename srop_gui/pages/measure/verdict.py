@@ -3,20 +3,21 @@
 from collections.abc import Callable, Iterator
 from html import escape
 
-from PyQt6.QtCore import Qt, QUrl
-from PyQt6.QtWidgets import QFrame, QTextBrowser
+from PyQt6.QtCore import QUrl
+from PyQt6.QtWidgets import QTextBrowser
 
 from srop_core.analysis.errors import pv_error_rad
 from srop_core.report.beam import collimation_rows, plane_rows
 from srop_core.result import Result
 from srop_core.settings import METHODS
+from srop_core.text import with_error
 from srop_gui.model.findings import Finding, Offer, findings, vortex_mm
 from srop_gui.model.session import MeasureSession
 from srop_gui.pages.measure.view import SessionView
 from srop_gui.widgets import theme
-from srop_gui.widgets.controls import mosaic
+from srop_gui.widgets.controls import column, explained
 from srop_gui.widgets.messages import LEVELS, Banner, check_text, gravest_first, in_labels, plain_label
-from srop_gui.widgets.notation import format_error, format_figure, format_measured
+from srop_gui.widgets.notation import format_error, format_figure
 
 HEADLINES = {"good": "The map is reliable", "doubtful": "The map is doubtful", "bad": "Do not use this map"}
 SHAPES = {
@@ -38,29 +39,29 @@ class VerdictView(SessionView):
         self._links, self._html, self._detailed = links, "", False
         self._offers: list[Offer] = []
         self.next_in_job = ""  # a job's own advice, in place of the usual
-        self.caption, self.figure = plain_label("Wavefront error, RMS", "muted"), plain_label(role="figure")
-        self.others, self.headline = plain_label(role="muted", wrap=True), plain_label()
-        for label in self.figure, self.others:
-            label.setToolTip("<p>Of the map on show, without piston and tilt. ± is one standard error.</p>")
-            label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        tip = "Of the map on show, without piston and tilt. ± is one standard error."
+        self.caption, self.figure = (
+            plain_label(role="muted"),
+            explained(plain_label(role="figure", selectable=True), tip),
+        )
+        self.others = explained(plain_label(role="muted", wrap=True, selectable=True), tip)
+        self.headline = explained(plain_label(), "Whether the map can be trusted, not whether the part is good.")
         self.headline.setStyleSheet("font-weight: bold; margin-top: 4px")
-        self.headline.setToolTip("<p>Whether the map can be trusted, not whether the part is good.</p>")
-        self.outcome, self.details = Banner(closable=False), QTextBrowser()
-        self.outcome.setToolTip("<p>Whether the part meets its limits. The Part tab lists each one.</p>")
-        self.details.setToolTip("<p>What to do next, any faults with their cures, and what the method found.</p>")
-        self.details.setFrameShape(QFrame.Shape.NoFrame)
-        self.details.setAccessibleName("The verdict's reasons")
+        tip = "Whether the part meets its limits. The Part tab lists each one."
+        self.outcome = explained(Banner(closable=False), tip)
+        tip = "What to do next, any faults with their cures, and what the method found."
+        self.details = explained(QTextBrowser(), tip, "The verdict's reasons")
+        self.details.setFrameShape(self.details.Shape.NoFrame)
         self.details.setOpenLinks(False)
         self.details.setMinimumHeight(50)
         self.details.anchorClicked.connect(self._follow)
-        parts = self.caption, self.figure, self.others, self.outcome, self.headline, self.details
-        mosaic(self, *([part] for part in parts), heights=(0, 0, 0, 0, 0, 1)).setContentsMargins(0, 4, 0, 0)
+        column(self.caption, self.figure, self.others, self.outcome, self.headline, self.details, on=self)
         theme.follow(self, lambda _colours: self.refresh())
 
     def _follow(self, link: QUrl) -> None:
         if (name := link.toString()).isdigit():
             self.session.edit(**self._offers[int(name)].tables)
-            if self.session.state == "idle":  # or the change has started a solve
+            if self.session.solver.state == "idle":  # or the change has started a solve
                 self._links["run"]()
         elif name == "details":
             self._detailed = not self._detailed
@@ -70,22 +71,19 @@ class VerdictView(SessionView):
 
     def refresh(self) -> None:
         session = self.session
-        result = None if session.progress else session.result
+        result = None if session.solver.progress else session.result
         self._show_figures(result)
         self._show_outcome(result)
-        waiting = {
-            "idle": "Stopping…" if session.solving else "No result yet",
-            "running": "Solving…",
-            "paused": "Paused",
-        }
+        busy = session.solver.runner.busy
+        waiting = {"idle": "Stopping…" if busy else "No result yet", "running": "Solving…", "paused": "Paused"}
         mark = theme.LEVEL_MARKS[result.verdict] if result else ""
-        headline = HEADLINES[result.verdict] if result else waiting[session.state]
+        headline = HEADLINES[result.verdict] if result else waiting[session.solver.state]
         if result and result.verdict == "good" and not result.measured_adu.size:
             headline = "The map is shown as its file gives it"  # without frames nothing can vouch for it
         headline = headline.replace("map", "result") if result and result.beam else headline
         self.headline.setText(f"{mark} {headline}".strip())
         theme.set_role(self.headline, result.verdict if result else "muted")
-        lines = self._lines(result) if result else [] if session.solving else [("", self.next_step(), {})]
+        lines = self._lines(result) if result else [] if busy else [("", self.next_step(), {})]
         if (html := "".join(map(_row, lines))) != self._html:
             self._html = html
             self.details.setHtml(f'<table cellspacing="0" cellpadding="2">{html}</table>')
@@ -93,7 +91,7 @@ class VerdictView(SessionView):
     def _phase(self, result: Result, rad: float, error_rad: float | None = None, digits: int = 3) -> str:
         per_rad, unit = self.session.display.per_rad(result.setup), self.session.display.unit
         if error_rad:
-            return f"{format_measured(rad * per_rad, error_rad * per_rad)} {unit}"
+            return with_error(rad * per_rad, error_rad * per_rad, unit)
         return f"{format_figure(rad * per_rad, digits)} {unit}"
 
     def _show_figures(self, result: Result | None) -> None:
@@ -101,14 +99,14 @@ class VerdictView(SessionView):
         if result and result.beam:
             x, y = result.beam.caustic.axes()
             self.figure.setText(f"{x.m2.value:.2f} · {y.m2.value:.2f}")
-            strehl = f" · Strehl {format_measured(result.strehl, result.strehl_error)}" if result.beam.coherent else ""
+            strehl = f" · Strehl {with_error(result.strehl, result.strehl_error)}" if result.beam.coherent else ""
             return self.others.setText(f"± {format_error(max(x.m2.error, y.m2.error))}{strehl}")
         if result is None:
             self.figure.setText("–")
             return self.others.setText(" ")
         self.figure.setText(self._phase(result, result.rms_rad, result.rms_error_rad))
         pv = self._phase(result, result.pv_rad, pv_error_rad(result))
-        self.others.setText(f"PV {pv} · Strehl {format_measured(result.strehl, result.strehl_error)}")
+        self.others.setText(f"PV {pv} · Strehl {with_error(result.strehl, result.strehl_error)}")
 
     def _show_outcome(self, result: Result | None) -> None:
         if result is None or result.conformity is None:
@@ -126,13 +124,9 @@ class VerdictView(SessionView):
         """A next step is proposed only if no fault asks for one."""
         session, calibration = self.session, self.session.arrays.calibration
         calibration = calibration if calibration and calibration.date == result.calibrated_on else None
-        found = findings(result, None if session.is_stale() else session.setup, calibration)
-        lines = list(self._faults(result))
-        if (
-            result.verdict == "good"
-            and not session.is_stale()
-            and (self.next_in_job or not any(one[2] for one in lines))
-        ):
+        found = findings(result, None if (stale := session.is_stale()) else session.setup, calibration)
+        lines = list(self._faults(result, stale))
+        if result.verdict == "good" and not stale and (self.next_in_job or not any(links for *_, links in lines)):
             lines.insert(0, ("next", *self._next(result)))
         self._offers = []
         for one in (one for one in found if one.notable):
@@ -150,17 +144,14 @@ class VerdictView(SessionView):
         lines.append(("", "", {"details": "Hide the details" if self._detailed else "Details"}))
         return lines + [("", text, {}) for text in self._notes(result, found) if self._detailed]
 
-    def _faults(self, result: Result) -> Iterator[Line]:
-        if self.session.is_stale():
+    def _faults(self, result: Result, stale: bool) -> Iterator[Line]:
+        if stale:
             yield "doubtful", "The frames or settings have changed since this run.", {"run": "Run again"}
         for reason in sorted(result.reasons, key=lambda reason: reason.level):
             if reason.level != "good" and reason.code != "sign_unverified":
                 spoils = reason.code == "reference" and self.session.setup.analysis.reference_file
-                yield (
-                    reason.level,
-                    reason.text,
-                    {"reference": "Stop subtracting it"} if spoils else {"verdicts": "Help"},
-                )
+                link = {"reference": "Stop subtracting it"} if spoils else {"verdicts": "Help"}
+                yield reason.level, reason.text, link
         if result.scatter_rad:
             fine = self._phase(result, result.scatter_rad, digits=2)
             yield "doubtful", f"RMS and Strehl include {fine} RMS of detail that is finer than the map.", {}

@@ -8,13 +8,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from PyQt6.QtCore import QPointF, QRectF, Qt, pyqtSignal
-from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent
+from PyQt6.QtCore import QPointF, QRectF, Qt
+from PyQt6.QtGui import QColor, QImage, QKeyEvent, QMouseEvent, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QWidget
 
 from srop_core.arrays import Array
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import round_ticks, tick_text
+from srop_gui.widgets.image_view import ARROWS
 
 BASE, HEIGHT = 0.06, 0.7  # of the plinth, and of the colour range above it, in half widths of the map
 _LIGHT = np.array([-0.5, -0.35, 0.79])  # right, away and up: from over the viewer's left shoulder
@@ -92,18 +93,20 @@ class Relief:
         return self._table[self._levels[points]] * (_AMBIENT + (1 - _AMBIENT) * np.clip(facing, 0, 1))[:, None]
 
 
-DEGREES_A_PX = 0.5
+DEGREES_A_PX, DEGREES_A_KEY = 0.5, 10
 ELEVATIONS_DEG = 5.0, 90.0
 _MOST_PX_PER_UNIT = 240  # a larger picture is stretched, so that it still follows the mouse
 _NUMBERED_LINES = 8  # of text: a shorter axis has no room for numbers
 
 
 class ReliefView(QWidget):
-    turned = pyqtSignal(object)  # the new Viewpoint
+    """A relief that the user turns, together with the one that it is `beside`."""
 
-    def __init__(self) -> None:
+    def __init__(self, beside: "ReliefView | None" = None) -> None:
         super().__init__()
         self.viewpoint, self._grabbed = Viewpoint(), QPointF()
+        self._group: list[ReliefView] = beside._group if beside else []
+        self._group.append(self)
         self._relief: Relief | None = None
         self._half_width, self._unit = 1.0, ""
         self.setCursor(Qt.CursorShape.OpenHandCursor)
@@ -114,13 +117,22 @@ class ReliefView(QWidget):
         self.update()
 
     def look_from(self, viewpoint: Viewpoint) -> None:
-        self.viewpoint = viewpoint
-        self.update()
+        for view in self._group:
+            view.viewpoint = viewpoint
+            view.update()
 
     def turn(self, right_deg: float, down_deg: float) -> None:
         """The near side follows."""
         elevation_deg = min(max(self.viewpoint.elevation_deg + down_deg, ELEVATIONS_DEG[0]), ELEVATIONS_DEG[1])
-        self.turned.emit(Viewpoint((self.viewpoint.azimuth_deg - right_deg) % 360, elevation_deg))
+        self.look_from(Viewpoint((self.viewpoint.azimuth_deg - right_deg) % 360, elevation_deg))
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event and (arrow := ARROWS.get(event.key())):
+            self.turn(DEGREES_A_KEY * arrow[1], DEGREES_A_KEY * arrow[0])
+        elif event and event.text() == "0":
+            self.look_from(Viewpoint())
+        else:
+            super().keyPressEvent(event)
 
     def mousePressEvent(self, event: QMouseEvent | None) -> None:
         if event:
@@ -132,7 +144,7 @@ class ReliefView(QWidget):
             self.turn(DEGREES_A_PX * moved.x(), DEGREES_A_PX * moved.y())
 
     def mouseDoubleClickEvent(self, event: QMouseEvent | None) -> None:
-        self.turned.emit(Viewpoint())
+        self.look_from(Viewpoint())
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         if self._relief is None:

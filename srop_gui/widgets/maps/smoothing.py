@@ -105,6 +105,8 @@ _TRACED_PX = 200  # a finer grid gives no visibly rounder lines
 
 
 class ContourLines(NamedTuple):
+    """The lines of all levels, which are `step` apart."""
+
     points: Array  # rows of (column, row) from the image's corner, with NaN between lines
     step: float
 

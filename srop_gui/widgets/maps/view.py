@@ -1,138 +1,92 @@
 """A map of the pupil in colours, as fringes or as a relief, and the controls that choose how it is drawn."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction, QActionGroup, QKeyEvent, QPainter, QResizeEvent, QTransform
-from PyQt6.QtWidgets import QHBoxLayout, QMenu, QSpinBox, QToolButton, QWidget
+from PyQt6.QtWidgets import QMenu, QSpinBox, QToolButton
 
 from srop_core.arrays import Array
 from srop_core.optics.grid import wrap
 from srop_core.settings import Pupil
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import ColourScale
-from srop_gui.widgets.controls import flush
-from srop_gui.widgets.image_view import ARROWS, ImageView
-from srop_gui.widgets.maps.relief import Relief, ReliefView, Viewpoint
+from srop_gui.widgets.controls import column, explained, row
+from srop_gui.widgets.image_view import ImageView
+from srop_gui.widgets.maps.relief import Relief, ReliefView
 from srop_gui.widgets.messages import plain_label
 
-MapLook = Literal["colours", "fringes", "surface"]
 MOST_FRINGES = 30  # of tilt; a small map could not show more
+FINEST_PX = 640  # a smoothed map is stretched beyond this, so that it keeps up with a solve
+_GREYS = np.repeat(np.arange(256, dtype=np.uint8), 3).reshape(256, 3)
 _KINDS = {
     "colours": ("&Colours", "The value at each point as a colour"),
     "fringes": ("&Interferogram", "The fringes that this wavefront would make with a flat one: one for each wave"),
     "surface": ("&3D", "The map as a relief, which dragging or the arrow keys turn"),
 }
-_TICKS = {
+_SHARED = {  # these hold for every map of the window, and are remembered
     "smooth": ("&Smooth", "Draw between the pixels. No figure, read-out or export changes."),
     "contours": ("C&ontours", "Lines of equal value on the colours"),
     "radii": ("Axes in pupil &radii", "For a pupil whose diameter is not known"),
 }
-SHARED = tuple(_TICKS)  # these hold for every map of the window, and are remembered
 
 
-@dataclass(frozen=True)
-class MapStyle:
-    """How a map is drawn."""
+class MapStyle(QToolButton):
+    """The button whose ticked `items` say how maps are drawn, and a row for the fringes of `tilt` along x and y."""
 
-    kind: MapLook = "colours"
-    smooth: bool = True
-    contours: bool = False
-    radii: bool = False
-    fringes_x: int = 0  # of tilt, across the pupil
-    fringes_y: int = 6
-
-
-class StyleButton(QToolButton):
-    chosen = pyqtSignal(dict)  # fields of `MapStyle`
+    changed = pyqtSignal()
 
     def __init__(self) -> None:
         super().__init__()
-        self.setText("View ")
-        self.setToolTip("<p>Colours, an interferogram or 3D; smoothing, contours and the axes' unit.</p>")
+        explained(self, "Colours, an interferogram or 3D; smoothing, contours and the axes' unit.").setText("View ")
         self.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
-        menu, kinds = QMenu(self), QActionGroup(self)
+        self.setMenu(menu := QMenu(self))
         menu.setToolTipsVisible(True)
-        self.items: dict[str, QAction] = {}
-        for name, (text, tip) in (_KINDS | _TICKS).items():
-            self.items[name] = item = QAction(text, kinds if name in _KINDS else menu)
+        kinds = QActionGroup(self)
+        self.items = {name: QAction(text, self) for name, (text, _) in (_KINDS | _SHARED).items()}
+        for name, item in self.items.items():
             item.setCheckable(True)
-            item.setToolTip(tip)
-            item.triggered.connect(partial(self._choose, name))
+            item.setChecked(name in ("colours", "smooth"))
+            item.setActionGroup(kinds if name in _KINDS else None)
+            item.setToolTip((_KINDS | _SHARED)[name][1])
+            item.toggled.connect(self.changed)
             menu.addAction(item)
-        menu.insertSeparator(self.items[SHARED[0]])
-        self.setMenu(menu)
-
-    def show_style(self, style: MapStyle, is_phase: bool) -> None:
-        self.items[style.kind].setChecked(True)
-        for name in _TICKS:
-            self.items[name].setChecked(getattr(style, name))
-        self.items["fringes"].setEnabled(is_phase)
-        self.items["contours"].setEnabled(style.kind == "colours")
-
-    def _choose(self, name: str, ticked: bool) -> None:
-        self.chosen.emit({"kind": name} if name in _KINDS else {name: ticked})
-
-
-class TiltRow(QWidget):
-    chosen = pyqtSignal(dict)  # fields of `MapStyle`
-
-    def __init__(self) -> None:
-        super().__init__()
-        line = flush(QHBoxLayout(self), 4)
-        self.boxes = {"fringes_x": QSpinBox(), "fringes_y": QSpinBox()}
-        for (name, box), caption in zip(self.boxes.items(), ("Tilt fringes x", "y"), strict=True):
+        menu.insertSeparator(self.items["smooth"])
+        tip = "Waves of tilt added across the pupil, along {}. Typical: 0 to 10."
+        self.tilt = x, y = [explained(QSpinBox(), tip.format(axis), f"Tilt fringes along {axis}") for axis in "xy"]
+        for box, fringes in (x, 0), (y, 6):
             box.setRange(-MOST_FRINGES, MOST_FRINGES)
-            box.setAccessibleName(f"Tilt fringes along {name[-1]}")
-            box.setToolTip(f"<p>Waves of tilt added across the pupil, along {name[-1]}. Typical: 0 to 10.</p>")
-            box.valueChanged.connect(lambda count, name=name: self.chosen.emit({name: count}))
-            line.addWidget(plain_label(caption, "muted"))
-            line.addWidget(box)
-        line.addStretch(1)
+            box.setValue(fringes)
+            box.valueChanged.connect(self.changed)
+        self.tilt_row = row(plain_label("Tilt fringes x", "muted"), x, plain_label("y", "muted"), y, None)
 
-    def show_style(self, style: MapStyle) -> None:
-        for name, box in self.boxes.items():
-            box.setValue(getattr(style, name))
-
-
-FINEST_PX = 640  # a smoothed map is stretched beyond this, so that it keeps up with a solve
-DEGREES_A_KEY = 10
-_GREYS = np.repeat(np.arange(256, dtype=np.uint8), 3).reshape(256, 3)
+    def has(self, name: str) -> bool:
+        return self.items[name].isChecked()
 
 
 class MapView(ImageView):
-    """Linked maps share one style, so only the first of them needs `controls`. `values` are never smoothed."""
+    """A map `beside` another zooms and turns with it, and is drawn in its style. `values` are never smoothed."""
 
-    shared_chosen = pyqtSignal(dict)  # those of the user's choices that hold for all maps
+    shared_chosen = pyqtSignal(dict)  # one of the user's choices that hold for all maps
 
-    def __init__(
-        self, title: str = "", empty_text: str = "", parent: QWidget | None = None, controls: bool = True
-    ) -> None:
-        super().__init__(title, empty_text, parent)
-        self.map_style, self._has_controls = MapStyle(), controls
-        self._radius_mm, self._factor = 1.0, 1
+    def __init__(self, title: str = "", empty_text: str = "", beside: "MapView | None" = None) -> None:
+        super().__init__(title, empty_text)
+        self.map_style: MapStyle = beside.map_style if beside else MapStyle()
+        self.relief: ReliefView = ReliefView(beside.relief if beside else None)
+        self.caption, self._leads = plain_label(role="muted", wrap=True), beside is None
+        self._radius_mm, self._factor, self._wrapped = 1.0, 1, False
         self._wave: float | None = None  # one wave in the map's unit, if it is a phase
-        self._wrapped = False
-        self.button, self.tilt, self.relief = StyleButton(), TiltRow(), ReliefView()
-        self.caption = plain_label(role="muted", wrap=True)
-        self.contours = pg.PlotCurveItem(pen=pg.mkPen(0, 0, 0, 170), antialias=True)
-        self.box.addItem(self.contours, ignoreBounds=True)
-        self.header.addWidget(self.button)
         self._grid.addWidget(self.relief, 0, 0)
-        self._grid.addWidget(self.tilt, 1, 0, 1, 2)
-        self._grid.addWidget(self.caption, 2, 0, 1, 2)
-        self._grid.setRowStretch(0, 1)
-        self.button.setVisible(controls)
-        for control in self.button, self.tilt:
-            control.chosen.connect(self.choose)
-        self.relief.turned.connect(self._look_from)
-        self._show_controls()
+        self._grid.addWidget(column(*[self.map_style.tilt_row] * self._leads, self.caption), 1, 0, 1, 2)
+        self.map_style.changed.connect(self._draw)
+        if beside:
+            beside.link(self)
+        else:
+            self.header.addWidget(self.map_style)
+            for name in _SHARED:
+                self.map_style.items[name].triggered.connect(lambda on, name=name: self.shared_chosen.emit({name: on}))
 
     def show_phase(
         self,
@@ -144,71 +98,55 @@ class MapView(ImageView):
         scale: ColourScale | None = None,
     ) -> None:
         """NaN is outside. `scale` is in `unit`."""
-        self._wave = math.tau * per_rad
-        self._show_pupil((wrap(phase_rad) if wrapped else phase_rad) * per_rad, pupil, unit, wrapped, scale)
+        self._radius_mm, self._wave, self._wrapped = pupil.diameter_mm / 2, math.tau * per_rad, wrapped
+        values, period = (wrap(phase_rad), self._wave) if wrapped else (phase_rad, None)
+        self.show_map(values * per_rad, unit, pupil.diameter_mm / pupil.diameter_px, period, scale)
 
     def show_values(self, values: Array, pupil: Pupil, unit: str = "", scale: ColourScale | None = None) -> None:
         """Of anything but a phase, which has no interferogram."""
-        self._wave = None
-        self._show_pupil(values, pupil, unit, False, scale)
+        self._radius_mm, self._wave, self._wrapped = pupil.diameter_mm / 2, None, False
+        self.show_map(values, unit, pupil.diameter_mm / pupil.diameter_px, scale=scale)
 
     def follow(self, display: object) -> None:
         """Take the choices that all maps share from the attributes of the same names."""
-        self._restyle({name: getattr(display, name) for name in SHARED})
-
-    def choose(self, changes: Mapping[str, object]) -> None:
-        """Change fields of the style, as the user does."""
-        for view in self._together():
-            view._restyle(changes)
-        if shared := {name: changes[name] for name in SHARED if name in changes}:
-            self.shared_chosen.emit(shared)
+        for name in _SHARED:
+            self.map_style.items[name].setChecked(getattr(display, name))
 
     @property
-    def kind(self) -> MapLook:
-        return "colours" if self.map_style.kind == "fringes" and not self._wave else self.map_style.kind
+    def kind(self) -> str:
+        """A key of `_KINDS`."""
+        has = self.map_style.has
+        return "surface" if has("surface") else "fringes" if has("fringes") and self._wave else "colours"
 
-    def _together(self) -> list["MapView"]:
-        return [view for view in (self, *self._linked) if isinstance(view, MapView)]
-
-    def _restyle(self, changes: Mapping[str, object]) -> None:
-        if (style := replace(self.map_style, **changes)) != self.map_style:  # type: ignore[arg-type]
-            self.map_style = style
-            self._show_controls()
-            if self.values is not None:
-                self._draw()
-
-    def _show_pupil(self, values: Array, pupil: Pupil, unit: str, wrapped: bool, scale: ColourScale | None) -> None:
-        self._radius_mm, self._wrapped = pupil.diameter_mm / 2, wrapped
-        self._show_controls()
-        self.show_map(values, unit, pupil.diameter_mm / pupil.diameter_px, self._wave if wrapped else None, scale)
-
-    def _show_controls(self) -> None:
-        kind = self.kind
-        self.button.show_style(replace(self.map_style, kind=kind), bool(self._wave))
-        self.tilt.show_style(self.map_style)
-        self.tilt.setVisible(kind == "fringes" and self._has_controls)
+    def _show_controls(self, kind: str) -> None:
+        if self._leads:
+            self.map_style.items["fringes"].setEnabled(bool(self._wave))
+            self.map_style.items["contours"].setEnabled(kind == "colours")
+            self.map_style.tilt_row.setVisible(kind == "fringes")
         self.relief.setVisible(kind == "surface")
         self._canvas.setVisible(kind != "surface")
-        self._canvas.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, self.map_style.smooth)
-        self._fit_bar()
+        self._canvas.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, self.map_style.has("smooth"))
+        self._bar.setVisible(self._wants_bar())
 
     def _wants_bar(self) -> bool:
         return self.kind != "fringes" and super()._wants_bar()
 
     def _wanted_factor(self) -> int:
-        if self.values is None or not self.map_style.smooth:
+        if self.values is None or not self.map_style.has("smooth"):
             return 1
         side_px, count = min(self.width(), self.height()) * self.devicePixelRatioF(), max(self.values.shape)
         return max(min(max(round(side_px / count), 2), FINEST_PX // count), 1)
 
     def _draw(self) -> None:
-        from srop_gui.widgets.maps.smoothing import enlarged  # its libraries would lengthen the launch
+        from srop_gui.widgets.maps.smoothing import contour_lines, enlarged  # its libraries would lengthen the launch
 
-        assert self.values is not None and self.scale
+        if self.values is None or self.scale is None:
+            return
         self._factor, kind = self._wanted_factor(), self.kind
+        self._show_controls(kind)
         values, opacity = enlarged(self.values, self._factor, self._wave, self._wrapped)
         placement = QTransform.fromScale(1 / self._factor, 1 / self._factor) * self._placement
-        unit, mm_each = ("radii", self._radius_mm) if self.map_style.radii else ("mm", 1.0)
+        unit, mm_each = ("radii", self._radius_mm) if self.map_style.has("radii") else ("mm", 1.0)
         self._set_axes(unit, mm_each)
         if kind == "fringes":
             shades, table = self._fringes(values, placement), _GREYS
@@ -220,44 +158,27 @@ class MapView(ImageView):
         else:
             self._image.setImage(_rgba(shades, table, opacity), autoLevels=False, levels=None, lut=None)
             self._image.setTransform(placement)
-        contoured = self.map_style.contours and kind == "colours"
+        contoured = self.map_style.has("contours") and kind == "colours"
         self.caption.setVisible(contoured)
-        self.contours.setVisible(contoured)
-        if contoured:
-            self._draw_contours(np.where(opacity > 0.5, values, np.nan), placement)
+        self.caption.setText("Too rough for contours")
+        self.overlay("contours")
+        inside = np.where(opacity > 0.5, values, np.nan) if contoured else None
+        if inside is not None and (lines := contour_lines(inside, self.scale, self._wave, self._wrapped)):
+            curve = pg.PlotCurveItem(*lines.points.T, pen=(0, 0, 0, 170), connect="finite", antialias=True)
+            curve.setTransform(placement)
+            self.overlay("contours", curve)
+            self.caption.setText(f"Contours every {lines.step:.3g} {self._unit}")
 
     def _fringes(self, values: Array, placement: QTransform) -> Array:
         """Two beams of equal strength: bright where the paths differ by whole waves."""
         rows, columns = (np.arange(length, dtype=np.float32) + 0.5 for length in values.shape)
         x_mm, y_mm = placement.m11() * columns + placement.dx(), placement.m22() * rows[:, None] + placement.dy()
-        tilt_waves = (self.map_style.fringes_x * x_mm + self.map_style.fringes_y * y_mm) / (2 * self._radius_mm)
+        along_x, along_y = (box.value() for box in self.map_style.tilt)
+        tilt_waves = (along_x * x_mm + along_y * y_mm) / (2 * self._radius_mm)
         return 0.5 + 0.5 * np.cos(math.tau * (values / self._wave + tilt_waves))
 
-    def _draw_contours(self, values: Array, placement: QTransform) -> None:
-        from srop_gui.widgets.maps.smoothing import contour_lines
-
-        assert self.scale
-        if (lines := contour_lines(values, self.scale, self._wave, self._wrapped)) is None:
-            self.contours.hide()
-            return self.caption.setText("Too rough for contours")
-        self.contours.setData(*lines.points.T, connect="finite", antialias=True)
-        self.contours.setTransform(placement)
-        self.caption.setText(f"Contours every {lines.step:.3g} {self._unit}")
-
-    def _look_from(self, viewpoint: Viewpoint) -> None:
-        for view in self._together():
-            view.relief.look_from(viewpoint)
-
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
-        if event is None or self.kind != "surface":
-            super().keyPressEvent(event)
-        elif event.key() in ARROWS:
-            down, right = ARROWS[Qt.Key(event.key())]
-            self.relief.turn(DEGREES_A_KEY * right, DEGREES_A_KEY * down)
-        elif event.text() == "0":
-            self._look_from(Viewpoint())
-        else:
-            event.ignore()
+        self.relief.keyPressEvent(event) if self.kind == "surface" else super().keyPressEvent(event)
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         super().resizeEvent(event)

@@ -61,7 +61,7 @@ from srop_gui.storage.autosave import Autosave
 from tests.results import SETUP
 saver = Autosave()
 saver.keep(Session(setup=SETUP, source="crashed"))
-saver._writer.waitForDone()
+saver.writer.wait()
 os._exit(1)
 """
 

@@ -50,7 +50,7 @@ def test_the_file_holds_what_the_preview_shows(shown, qtbot, typed_names, tmp_pa
     qtbot.keyClicks(dialog.note_box, "lens 7")
     assert "Noll 2, 3 removed" in dialog.summary.text()
     typed_names.append(tmp_path / "map")
-    qtbot.mouseClick(dialog.export_button, LEFT)
+    qtbot.mouseClick(dialog.finish, LEFT)
     assert (dialog.path, dialog.note, dialog.isVisible()) == (tmp_path / "map.tif", "lens 7", False)
     np.testing.assert_array_equal(tifffile.imread(dialog.path), dialog.preview.values)
     assert 50 < np.nanmax(dialog.preview.values) < 250
@@ -61,7 +61,7 @@ def test_every_format_has_a_preview_and_fits_a_small_screen(shown):
     for ending in FORMATS:
         dialog.format.set_value(ending)
         assert dialog.listing.isVisible() or dialog.preview.values is not None
-        assert dialog.export_button.isEnabled() and dialog.minimumSizeHint().height() < 700
+        assert dialog.finish.isEnabled() and dialog.minimumSizeHint().height() < 700
 
 
 def test_the_slm_is_remembered(shown, qtbot, typed_names, tmp_path):
@@ -71,7 +71,7 @@ def test_the_slm_is_remembered(shown, qtbot, typed_names, tmp_path):
         dialog.slm_editors[key].selectAll()
         qtbot.keyClicks(dialog.slm_editors[key], text)
     typed_names.append(tmp_path / "slm")
-    qtbot.mouseClick(dialog.export_button, LEFT)
+    qtbot.mouseClick(dialog.finish, LEFT)
     np.testing.assert_array_equal(Image.open(tmp_path / "slm.bmp"), dialog.preview.values)
     assert shown(ExportDialog(lopsided())).preview.values.shape == (60, 80)
 
@@ -81,7 +81,7 @@ def test_each_round_is_added_to_the_last_but_none_twice(shown, qtbot, typed_name
 
     def exported(dialog, name):
         typed_names.append(tmp_path / name)
-        qtbot.mouseClick(dialog.export_button, LEFT)
+        qtbot.mouseClick(dialog.finish, LEFT)
         return np.array(Image.open(tmp_path / name))
 
     dialog = shown(ExportDialog(lopsided()))
@@ -101,7 +101,7 @@ def test_each_round_is_added_to_the_last_but_none_twice(shown, qtbot, typed_name
 def test_a_failed_export_keeps_the_dialog_open(shown, qtbot, typed_names, tmp_path):
     dialog = shown(ExportDialog(lopsided()))
     typed_names.append(tmp_path / "absent" / "map.tif")
-    qtbot.mouseClick(dialog.export_button, LEFT)
+    qtbot.mouseClick(dialog.finish, LEFT)
     assert dialog.isVisible() and dialog.path is None and "folder does not exist" in dialog.banner.text()
 
 
@@ -142,7 +142,6 @@ def test_an_ambiguous_file_asks(key, qtbot, tmp_path):
         assert stack is None
 
 
-@pytest.mark.slow
 def test_a_batch_runs_and_replaces_only_when_told(shown, qtbot, tmp_path):
     (folder := tmp_path / "frames").mkdir()
     tifffile.imwrite(folder / "a.tif", frame())

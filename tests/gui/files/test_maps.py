@@ -10,7 +10,6 @@ from tests.io.test_instrument_maps import NM, wyko
 from tests.results import lopsided
 
 
-@pytest.mark.slow
 def test_an_export_opens_with_its_terms_limits_and_every_tab(user):
     export(lopsided(), path := user.folder / "map.fits")
     user.open(path)

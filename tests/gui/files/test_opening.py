@@ -47,10 +47,10 @@ def test_values_that_come_later_are_paired_too_but_a_change_of_sign_stands(user,
 def test_a_doubtful_pairing_is_not_solved_until_it_is_chosen(user):
     save_setup(BOTH, user.folder / "bench.toml")
     user.open(*files(user, "near.tif", "far.tif"), user.folder / "bench.toml")
-    assert user.session.state == "idle" and user.session.result is None
+    assert user.session.solver.state == "idle" and user.session.result is None
     assert "near.tif at" in user.window.notice.text() and "check it" in user.window.notice.text()
     user.press("F5")
-    assert "which file was taken where" in user.window.problem.text() and user.session.state == "idle"
+    assert "which file was taken where" in user.window.problem.text() and user.session.solver.state == "idle"
     user.window.notice._buttons[1].click()
     assert user.result()
 

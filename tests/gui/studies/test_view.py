@@ -4,6 +4,7 @@ import pytest
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QAbstractButton, QComboBox, QFileDialog, QLineEdit
 
+from srop_gui.model.session import MeasureSession
 from srop_gui.pages.studies import StudiesView
 from srop_gui.widgets import theme
 
@@ -12,7 +13,7 @@ PATIENCE_MS = 120_000
 
 @pytest.fixture
 def view(qtbot):
-    view = StudiesView()
+    view = StudiesView(MeasureSession())
     qtbot.addWidget(view)
     view.resize(980, 520)
     view.show()
@@ -24,7 +25,6 @@ def click(qtbot, button):
     qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
 
 
-@pytest.mark.slow
 def test_a_study_runs_to_its_findings_and_is_saved(qtbot, view, tmp_path, monkeypatch):
     assert not view.table_button.isEnabled()
     qtbot.keyClicks(view.boxes["trials"], "1")
@@ -45,7 +45,6 @@ def test_a_study_runs_to_its_findings_and_is_saved(qtbot, view, tmp_path, monkey
     assert "error_rad" in (tmp_path / "rows.csv").read_text(encoding="utf-8-sig")
 
 
-@pytest.mark.slow
 def test_cancel_keeps_what_is_done_and_leaves_no_process(qtbot, view):
     view.choice.setCurrentIndex(view.choice.findData("solvability"))
     click(qtbot, view.task.button)
@@ -64,9 +63,10 @@ def test_what_cannot_run_says_why(qtbot, view):
     qtbot.keyClicks(view.boxes["trials"], "many")
     click(qtbot, view.task.button)
     assert "Trials" in view.banner.text()
+    view.session.edit(pupil={"shape": "beam"})
     view.choice.setCurrentIndex(view.choice.findData("defocus"))
     click(qtbot, view.task.button)
-    assert "give a setup" in view.banner.text()
+    assert "laser beam" in view.banner.text()
     assert not multiprocessing.active_children()
 
 
