@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from dataclasses import asdict, dataclass, field
+from itertools import count, repeat
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from srop_core.optics.alignment import Advice, Sensitivity
 from srop_core.optics.beam import Beam, Caustic, Collimation, Estimate, listed
 from srop_core.optics.geometry import Geometry
 from srop_core.optics.grid import Grid
+from srop_core.optics.zernike import name, orders
 from srop_core.settings import Setup
 from srop_core.version import __version__
 
@@ -21,6 +23,7 @@ SCRATCH_RATIO = 4  # length over width from which a defect is called a scratch
 
 
 def worst(*levels: Verdict) -> Verdict:
+    """Of none, good."""
     return "bad" if "bad" in levels else "doubtful" if "doubtful" in levels else "good"
 
 
@@ -51,6 +54,16 @@ class Term:
     rad: float
     nm: float
     sigma_rad: float | None = None
+
+
+def terms_of(
+    sigmas_rad: Iterable[float | None], rads: Iterable[float] = repeat(0), nm_per_rad: float = 0
+) -> tuple[Term, ...]:
+    """Noll 1, 2, ... with these errors, of which NaN is none. Until a result is adjusted, only those count."""
+    known = (None if sigma is None or not math.isfinite(sigma) else float(sigma) for sigma in sigmas_rad)
+    return tuple(
+        Term(j, *orders(j), name(j), rad, rad * nm_per_rad, sigma) for j, rad, sigma in zip(count(1), rads, known)
+    )
 
 
 @dataclass(frozen=True)
@@ -189,8 +202,8 @@ class Result:
     setup: Setup
     declared: Setup | None = None  # the user's, if it gave readings; `setup` has what was found in their place
     method: str
-    iterations: int
-    seconds: float
+    iterations: int = 0
+    seconds: float = 0.0
     verdict: Verdict
     reasons: tuple[Reason, ...]
     sign_verified: bool
@@ -206,9 +219,9 @@ class Result:
     defect_rad: Array | None = None  # the local part of the map; the rest is smooth
     amplitude: Array
 
-    rms_rad: float
-    pv_rad: float
-    strehl: float
+    rms_rad: float = math.nan
+    pv_rad: float = math.nan
+    strehl: float = math.nan
     # Expected errors, and None in a result that was stored without them.
     error_rad: float | None = None  # RMS of the map without piston, tilt and focus
     own_error_rad: float | None = None  # the same of `absolute_rad`
@@ -241,14 +254,14 @@ class Result:
     repeatability_rad: float | None = None  # RMS of one repeat about the mean, without piston, tilt and focus
     spread_rad: Array | None = None  # the same for each pixel
 
-    measured_adu: Array
-    model_adu: Array
+    measured_adu: Array = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32))
+    model_adu: Array = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32))
     object_adu: Array | None = None  # of a scene, as a perfect lens of this aperture would show it; one frame's shape
-    used: Mask  # False where a pixel was saturated, hot or missing
-    origin_px: tuple[int, int]
-    chi_squared: float
-    step_history_rad: Array
-    misfit_history: Array
+    used: Mask = field(default_factory=lambda: np.zeros((0, 0, 0), bool))  # False where saturated, hot or missing
+    origin_px: tuple[int, int] = (0, 0)
+    chi_squared: float = math.nan
+    step_history_rad: Array = field(default_factory=lambda: np.zeros(0, np.float32))
+    misfit_history: Array = field(default_factory=lambda: np.zeros(0, np.float32))
 
     @property
     def conformity(self) -> Conformity | None:
@@ -264,6 +277,12 @@ class Result:
     def quantified(self) -> bool:
         """Whether the stated error holds the harm of every fault that was found."""
         return all(fault.quantified for fault in self.faults) and (self.verdict == "good" or bool(self.faults))
+
+    @property
+    def sigmas_rad(self) -> tuple[float | None, ...]:
+        """The standard errors of Noll 1 to the setup's last term."""
+        sigmas = {term.noll: term.sigma_rad for term in self.zernike}
+        return tuple(map(sigmas.get, range(1, self.setup.solver.last_noll + 1)))
 
     @property
     def focus_zero_rad(self) -> float:
@@ -319,12 +338,11 @@ class Result:
     @property
     def pitch_mm(self) -> float:
         """The width of one pixel of the map. A laser beam's lies at the lens, or 1 m from the waist without one."""
-        setup, diameter_mm = self.setup, self.setup.pupil.diameter_mm
+        setup = self.setup
         if self.beam:
-            diameter_mm = (
-                2 * self.beam.map_half_angle_rad * setup.optics.index * (setup.analysis.focal_length_mm or 1e3)
-            )
-        return diameter_mm / setup.pupil.diameter_px
+            lens_mm = setup.optics.index * (setup.analysis.focal_length_mm or 1e3)
+            return 2 * self.beam.map_half_angle_rad * lens_mm / setup.pupil.diameter_px
+        return setup.pupil.diameter_mm / setup.pupil.diameter_px
 
     @property
     def focal_plane_um(self) -> float | None:
@@ -366,7 +384,7 @@ class Result:
         """The turns of each knob that reach the aim."""
         return advice.turns if (advice := self.advice) else None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Everything but the arrays: the JSON of `srop retrieve`."""
         plain = (
             *("method", "iterations", "seconds", "verdict", "sign_verified", "rms_rad", "pv_rad", "strehl"),
@@ -391,12 +409,10 @@ class Result:
 
 def of_map(phase_rad: Array, setup: Setup, sigmas_rad: Sequence[float | None] = ()) -> Result:
     """A result without frames, under even light, for a map on the setup's grid. `adjusted` gives it its figures."""
-    phase, no_frames = phase_rad.astype(np.float32), np.zeros((0, 0, 0), np.float32)
+    phase = phase_rad.astype(np.float32)
     return Result(
         setup=setup,
         method="map",
-        iterations=0,
-        seconds=0.0,
         verdict="good",
         reasons=(),
         sign_verified=True,
@@ -404,15 +420,5 @@ def of_map(phase_rad: Array, setup: Setup, sigmas_rad: Sequence[float | None] = 
         absolute_rad=phase,
         wrapped=False,
         amplitude=0 * phase + 1,
-        rms_rad=math.nan,
-        pv_rad=math.nan,
-        strehl=math.nan,
-        zernike=tuple(Term(noll, 0, 0, "", 0, 0, sigma) for noll, sigma in enumerate(sigmas_rad, 1)),
-        measured_adu=no_frames,
-        model_adu=no_frames,
-        used=no_frames.astype(bool),
-        origin_px=(0, 0),
-        chi_squared=math.nan,
-        step_history_rad=no_frames.ravel(),
-        misfit_history=no_frames.ravel(),
+        zernike=terms_of(sigmas_rad),
     )

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from srop_core import retrieve, simulate
 from srop_core import InputError, Setup
 from srop_core.analysis.adjust import adjusted
 from srop_core.analysis.quality import form_rad, terms_in
@@ -88,3 +89,11 @@ def test_annular_terms_are_mahajans(ratio):
     expected = [{8: -0.2, 11: 0.3}.get(term.noll, 0) for term in result.zernike]
     assert [term.rad for term in terms_in(result, "annular")] == pytest.approx(expected, abs=1e-4)
     assert result_json(result)["annular_zernike"][10]["rad"] == pytest.approx(0.3, abs=1e-4)
+
+
+def test_a_drawing_is_not_passed_over_for_a_laser_beam():
+    optics, places = {"wavelength_nm": 632.8, "pixel_um": 3.45}, {"position_um": [-2e4, -7e3, 0, 7e3, 2e4]}
+    limits = {"m2": 2, "iso_10110": "13/ -(0.001)"}
+    setup = Setup.from_dict({"optics": optics, "pupil": {"shape": "beam"}, "diversity": places, "limits": limits})
+    result = retrieve(simulate(setup)[0], setup)
+    assert [check.outcome for check in result.checks] == ["pass", "undecided"]

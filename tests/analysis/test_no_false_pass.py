@@ -12,7 +12,7 @@ from scipy.special import j0
 import srop_core
 from srop_core.analysis.adjust import adjusted, reanalysed
 from srop_core.analysis.limits import decide
-from srop_core.analysis.orientation import misorientation
+from srop_core.analysis.symptoms import misorientation
 from srop_core.cli.main import main
 from srop_core.io.calibration import load_arrays, load_calibration
 from srop_core.optics import zernike

@@ -7,16 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from srop_core.analysis import beam, part, reference
-from srop_core.analysis.errors import figure_errors
 from srop_core.analysis.figures import FOCUS, PLANE, TermFit, fit_zernike, merit, peak_through_focus
 from srop_core.analysis.limits import checks
-from srop_core.analysis.part import segment_table
-from srop_core.analysis.verdict import level_of
+from srop_core.analysis.quality import figure_errors
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.optics import zernike
+from srop_core.optics.geometry import focus_rad_per_um
 from srop_core.optics.grid import Grid, wrap
-from srop_core.result import AsMeasured, Coverage, Reason, Result, Term
+from srop_core.result import AsMeasured, Coverage, Result, terms_of
 from srop_core.settings import METHODS, Provenance, Setup, SetupArrays
 
 _LEAST_AREA_PX = 16
@@ -33,23 +31,24 @@ def adjusted(result: Result, arrays: SetupArrays | None = None, remove_noll: Seq
     if result.beam:
         return beam.analysed(result, remove_noll)
     measured = unadjusted(result)
-    result = replace(measured, setup=_removing(result.setup, sorted({*remove_noll})))
-    result = _of_the_part(_with_beam(_less_reference(result, arrays)), measured)
-    known = arrays.reference_provenance if arrays and result.reference_subtracted else Provenance()
-    result = _with_scatter(result, known)
+    result, known = replace(measured, setup=_removing(result.setup, sorted({*remove_noll}))), Provenance()
+    if arrays and arrays.reference_rad is not None:
+        result = reference.subtracted(result, arrays.reference_rad, known := arrays.reference_provenance)
+    elif result.focus_zero_rad:
+        zero = result.focus_zero_rad * part.focus_of(result.setup, result.aperture_ratio or 1.0, share=1)
+        result = replace(result, phase_rad=result.phase_rad - zero)
+    result = _with_scatter(_of_the_part(_with_pointing(result), measured), known)
     method, focus = METHODS.get(result.method), result.setup.analysis.focus
-    guessed = bool(method and method.fits_bench) and bool(
-        result.declared or not (result.calibrated_on or known.fixes_focus)
-    )
+    guessed = method and method.fits_bench and (result.declared or not (result.calibrated_on or known.fixes_focus))
     refocused = (guessed if focus == "auto" else focus == "best") and not result.wrapped
     return with_terms_removed(replace(result, refocus_rad=0.0 if refocused else None), ())
 
 
 def unadjusted(result: Result) -> Result:
-    """With the map, errors, defects and verdict as they were measured. Its figures are not renewed."""
+    """With the map, errors, defects and verdict as they were measured. Its figures and terms need renewing."""
     if before := result.as_measured:
         kept = {key: value for key, value in vars(before).items() if key != "sigmas_rad"}
-        result = replace(_with_sigmas(result, before.sigmas_rad), as_measured=None, **kept)
+        result = replace(result, zernike=terms_of(before.sigmas_rad), as_measured=None, **kept)
     return replace(
         result,
         verdict=reference.own_verdict(result),
@@ -66,54 +65,30 @@ def _removing(setup: Setup, nolls: list[int]) -> Setup:
     return setup if nolls == [*setup.analysis.remove_noll] else setup.changed(analysis={"remove_noll": nolls})
 
 
-def _less_reference(result: Result, arrays: SetupArrays | None) -> Result:
-    if arrays and arrays.reference_rad is not None:
-        reference_rad, found = reference.matched(arrays.reference_rad, arrays.reference_provenance, result)
-        phase, own_rad = result.absolute_rad - reference_rad, result.own_error_rad
-        error_rad = None if own_rad is None else math.hypot(own_rad, arrays.reference_provenance.error_rad)
-        level = reference.worst(result.verdict, *(reason.level for reason in found))
-        if error_rad and reference.worst(level, level_of(error_rad)) != level:
-            text = "With the reference's own error, the difference is uncertain. Measure the reference with more light."
-            found.append(Reason(reference.REASON_CODE, level_of(error_rad), text, quantified=True))
-        result = replace(
-            result,
-            verdict=reference.worst(result.verdict, *(reason.level for reason in found)),
-            reasons=tuple(sorted((*result.reasons, *found), key=lambda one: (one.level != "bad", one.level == "good"))),
-            phase_rad=wrap(phase) if result.wrapped else phase,
-            error_rad=error_rad,
-            reference_subtracted=True,
-            needs_sign=reference.needs_sign(arrays.reference_provenance),
-        )
-    elif result.focus_zero_rad:
-        zero = result.focus_zero_rad * part.focus_of(result.setup, result.aperture_ratio or 1.0, share=1)
-        result = replace(result, phase_rad=result.phase_rad - zero)
-    return result
-
-
-def _with_beam(result: Result) -> Result:
+def _with_pointing(result: Result) -> Result:
     """With pointing and focal shift, which belong to the whole beam and outlast the removal of their terms."""
     setup = result.setup
     if result.wrapped or not result.measured_adu.size:
         return result
-    grid, sigmas = Grid.of(setup.pupil.diameter_px), _sigmas_rad(result)
+    grid, sigmas = Grid.of(setup.pupil.diameter_px), result.sigmas_rad
     fit = TermFit.over(result.phase_rad, grid, (*PLANE, FOCUS), result.geometry.rim_sine)
     _, x, y, focus = fit.coefficients(result.phase_rad).values()
-    error_um = None if sigmas[3] is None else part.focal_shift_um(result.geometry, fit.errors(sigmas)[FOCUS])
-    return replace(
-        result,
-        pointing_urad=None if setup.camera.axis_px is None else part.pointing_urad(setup, x, y),
-        focal_shift_um=part.focal_shift_um(result.geometry, focus),
-        focal_shift_error_um=error_um and abs(error_um),
-    )
+    result = replace(result, pointing_urad=setup.camera.axis_px and part.pointing_urad(setup, x, y))
+    if result.geometry.na is None:
+        return result
+    rad_per_um = -focus_rad_per_um(result.geometry)  # the shift is the travel that cancels the focus
+    error_um = None if sigmas[3] is None else fit.errors(sigmas)[FOCUS] / rad_per_um
+    return replace(result, focal_shift_um=focus / rad_per_um, focal_shift_error_um=error_um)
 
 
 def _of_the_part(result: Result, measured: Result) -> Result:
     """One pass, less the conic's null, over the area that counts. `measured` is the result before its reference."""
-    setup, analysis, own_sigmas = result.setup, result.setup.analysis, _sigmas_rad(measured)
+    setup, analysis, own_sigmas = result.setup, result.setup.analysis, measured.sigmas_rad
     cropped, passes = analysis.clear_aperture < 1 or bool(analysis.excluded_mm), analysis.passes
     if not (cropped or passes > 1 or analysis.conic or analysis.path_per_height or result.reference_subtracted):
         return result
-    phase = part.part_phase_rad(result)
+    path_per_value = (analysis.path_per_height or 1) if result.method == part.IMPORTED_HEIGHTS else 1
+    phase = result.phase_rad * path_per_value / passes - part.null_rad(setup)
     phase = wrap(phase) if result.wrapped and analysis.conic else phase
     # The reference's error is taken to fall on the terms as the result's own does.
     growth = result.error_rad / measured.error_rad if result.error_rad and measured.error_rad else 1.0
@@ -135,7 +110,8 @@ def _of_the_part(result: Result, measured: Result) -> Result:
 
     spread, factor = one_pass(result.spread_rad), analysis.path_per_height
     return replace(
-        _with_sigmas(result, [sigma if math.isfinite(sigma) else None for sigma in sigmas.tolist()]),
+        result,
+        zernike=terms_of(sigmas),
         phase_rad=phase,
         error_rad=result.error_rad and result.error_rad * crowding / passes,
         defect_rad=one_pass(result.defect_rad),
@@ -172,16 +148,6 @@ def _with_scatter(result: Result, known: Provenance) -> Result:
     return replace(result, scatter_rad=math.sqrt(paired) / passes, stray_rad=math.sqrt(whole - paired) / passes)
 
 
-def _sigmas_rad(result: Result) -> tuple[float | None, ...]:
-    sigmas = {term.noll: term.sigma_rad for term in result.zernike}
-    return tuple(map(sigmas.get, range(1, result.setup.solver.last_noll + 1)))
-
-
-def _with_sigmas(result: Result, sigmas_rad: Sequence[float | None]) -> Result:
-    sigmas = dict(enumerate(sigmas_rad, 1))
-    return replace(result, zernike=tuple(replace(term, sigma_rad=sigmas.get(term.noll)) for term in result.zernike))
-
-
 def with_terms_removed(result: Result, remove_noll: Sequence[int]) -> Result:
     """The result with further terms taken out of its present map, and its figures and checks renewed."""
     removed = sorted({*remove_noll, *result.setup.analysis.remove_noll})
@@ -195,14 +161,9 @@ def with_terms_removed(result: Result, remove_noll: Sequence[int]) -> Result:
         coefficients = fit.coefficients(phase)
         phase = phase - fit.phase_rad({noll: coefficients[noll] for noll in taken})
         refocus_rad = coefficients[FOCUS] if refocused else None
-    phase, sigmas = phase.astype(np.float32), _sigmas_rad(result)
+    phase = phase.astype(np.float32)
     listed = fit_zernike(phase, grid, setup.solver.last_noll)
     listed[FOCUS - 1] += refocus_rad or 0.0  # still reported as it was found
-    nm_per_rad = result.nm_per_rad
-    terms = tuple(
-        Term(noll, *zernike.orders(noll), zernike.name(noll), rad, rad * nm_per_rad, sigmas[noll - 1])
-        for noll, rad in enumerate((listed.round(6) + 0.0).tolist(), 1)
-    )
     rms, pv, strehl = merit(phase, result.amplitude, grid)
     peak = None if result.wrapped else max(strehl, peak_through_focus(phase, result.amplitude, grid, sine)[0])
     specular, numbers = math.exp(-(result.scatter_rad**2)), result.segment_numbers
@@ -211,12 +172,12 @@ def with_terms_removed(result: Result, remove_noll: Sequence[int]) -> Result:
         setup=setup,
         phase_rad=phase,
         refocus_rad=refocus_rad,
-        zernike=terms,
+        zernike=terms_of(result.sigmas_rad, (listed.round(6) + 0.0).tolist(), result.nm_per_rad),
         rms_rad=math.hypot(rms, result.scatter_rad),
         pv_rad=pv,
         strehl=strehl * specular,
         strehl_at_best_focus=peak and peak * specular,
-        segments=() if numbers is None else segment_table(phase, numbers, setup, result.wrapped),
+        segments=() if numbers is None else part.segment_table(phase, numbers, setup, result.wrapped),
     )
     rms_error, strehl_error = figure_errors(result)
     result = replace(result, rms_error_rad=rms_error, strehl_error=strehl_error)

@@ -10,14 +10,14 @@ from time import perf_counter
 
 import numpy as np
 
-from srop_core.analysis.limits import FAMILIES, Figure, checked
+from srop_core.analysis.limits import checks
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.frames.widths import Profile, fit_caustic, moment_errors_um2, profile_of, profiles_of
 from srop_core.optics import zernike
 from srop_core.optics.beam import LIT, Beam, Caustic, Estimate, ModeBasis, along, hermite_gauss
 from srop_core.optics.grid import Grid, unwrapped, wrap
-from srop_core.result import Check, Coverage, Reason, Result, Term, Verdict, of_map, worst
+from srop_core.result import Coverage, Reason, Result, Verdict, of_map, terms_of, worst
 from srop_core.settings import Setup, SetupArrays, specs
 
 _LEAST_COHERENT = 0.8  # the strongest field's share of the light, below which no wavefront is given
@@ -103,10 +103,7 @@ def check_scan(scanned: Result | None, setup: Setup) -> None:
     """Raises InputError unless a beam of this setup can be followed from that result."""
     if not (scanned and scanned.beam and scanned.beam.coherent) or scanned.verdict == "bad":
         raise InputError("A laser beam is followed from a scan that gave its wavefront: measure one first.")
-    if (scanned.setup.optics.wavelength_nm, scanned.setup.diversity.defocus_key) != (
-        setup.optics.wavelength_nm,
-        setup.diversity.defocus_key,
-    ):
+    if len({(one.optics.wavelength_nm, one.diversity.defocus_key) for one in (scanned.setup, setup)}) > 1:
         raise InputError("The scan has another wavelength or another kind of position: enter the same, or scan again.")
 
 
@@ -139,7 +136,7 @@ def follow_beam(scanned: Result | None, frame: Array, setup: Setup, arrays: Setu
     caustic = replace(caustic, parabolas=np.concatenate([parabolas, parabolas[0] + now[1:] - now[0]]))
     refits = np.array([*(one[0] for one in doubts), *(modes[0] + _in_phase(scanned.beam.refits, before.modes[0]))])
     beam = replace(before, caustic=caustic, basis=moved, modes=modes, refits=refits)
-    reasons, misfit = [one for one in scanned.reasons if one.level != "good"], scan.misfit(modes)
+    reasons, misfit = scanned.faults, scan.misfit(modes)
     if misfit > max(_POOR_FIT, 2 * float(scanned.misfit_history[-1])):
         reasons.append(Reason("caustic_changed", "bad", "The beam no longer has the scan's profile: scan it again."))
     now_seen = replace(
@@ -257,7 +254,7 @@ def analysed(result: Result, remove_noll: Sequence[int]) -> Result:
     if labels := [specs(table)[key].label for table, key in tables if getattr(table, key) != getattr(type(table), key)]:
         reasons.append(Reason("not_applied", "doubtful", f"Not applied to a laser beam: {', '.join(labels)}."))
     result = replace(result, reasons=tuple(reasons), verdict=worst(*(one.level for one in reasons)))
-    return replace(result, checks=tuple(beam_checks(result)))
+    return replace(result, checks=checks(result))
 
 
 def _with_wavefront(result: Result, beam: Beam) -> Result:
@@ -296,9 +293,8 @@ def _with_wavefront(result: Result, beam: Beam) -> Result:
     listed[:, :3] = 0  # each frame is centred, so pointing is not known
     listed[:, 3] += focus_rad * (4 not in result.setup.analysis.remove_noll)
     rim_error = max(axis.divergence_mrad.error / axis.divergence_mrad.value for axis in beam.caustic.axes())
-    listed = np.array(
-        [*listed, listed[0] * (1 + rim_error) ** np.array([zernike.orders(j + 1)[0] for j in range(last)])]
-    )
+    orders = np.array([zernike.orders(noll)[0] for noll in range(1, last + 1)])
+    listed = np.array([*listed, listed[0] * (1 + rim_error) ** orders])
     rms = Estimate.of(np.sqrt(flat**2 @ weights))
     error_rad = math.sqrt(np.sum((flat - flat[0]) ** 2 @ weights))
 
@@ -324,35 +320,5 @@ def _with_wavefront(result: Result, beam: Beam) -> Result:
         strehl_error=math.hypot(strehl.error, _STREHL_ERROR * strehl.value),
         error_rad=error_rad,
         own_error_rad=error_rad,
-        zernike=tuple(
-            Term(noll, *zernike.orders(noll), zernike.name(noll), rad, rad * result.nm_per_rad, sigma_rad)
-            for noll, (rad, sigma_rad) in enumerate(map(Estimate.of, listed.T), 1)
-        ),
+        zernike=terms_of(np.linalg.norm(listed - listed[0], axis=0), listed[0].tolist(), result.nm_per_rad),
     )
-
-
-def beam_checks(result: Result) -> Iterator[Check]:
-    """M² needs only a sound caustic, and so is decided for a beam without a wavefront too."""
-    assert result.beam
-    limits, nm, caustic = result.setup.limits, result.nm_per_rad, result.beam.caustic
-
-    def of_terms(*nolls: int) -> Estimate | None:
-        terms = [term for term in result.zernike if term.noll in nolls and term.noll not in result.removed_noll]
-        values, errors = [term.nm for term in terms], [(term.sigma_rad or 0) * nm for term in terms]
-        return Estimate(math.hypot(*values), math.hypot(*errors)) if terms else None
-
-    figures = {f"{name}_nm": (name.capitalize(), of_terms(*nolls)) for name, nolls in FAMILIES.items()}
-    figures["m2"] = "M²", max(axis.m2 for axis in caustic.axes(caustic.angle_rad.value))
-    if result.rms_error_rad is not None and result.strehl_error is not None:
-        figures["rms_nm"] = "RMS", Estimate(result.rms_rad * nm, result.rms_error_rad * nm)
-        figures["strehl"] = "Strehl ratio", Estimate(result.strehl, result.strehl_error)
-    rows = [(f"terms_nm.{noll}", f"Noll {noll}", of_terms(noll), "nm", limit) for noll, limit in limits.terms_nm]
-    for key, spec in specs(limits).items():
-        if isinstance(limit := getattr(limits, key), int | float):
-            rows.append((key, *figures.get(key, (spec.label, None)), spec.unit, limit))
-    for key, label, figure, unit, limit in rows:
-        faults = (one for one in result.reasons if one.level != "good" and not one.quantified)
-        doubt = next((one.text for one in faults if key != "m2" or one.code.startswith("caustic")), "")
-        value, error = figure or (None, None)
-        known = Figure(key, label, unit, limit, value, error, why="This beam has no such figure.")
-        yield checked(known, doubt, "", "Take more frames.")

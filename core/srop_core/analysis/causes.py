@@ -6,12 +6,13 @@ tests/benchmarks/stated_error.py, and checked on other seeds and on measured fra
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from srop_core.analysis.orientation import misorientation
-from srop_core.analysis.symptoms import Symptoms
+from srop_core.analysis.symptoms import Symptoms, misorientation
 from srop_core.arrays import Mask
 from srop_core.frames.measurement import Measurement
 from srop_core.optics.geometry import LEAST_DEFOCUS_RAD, defocus_advice, defocus_rad, rad_per_unit
@@ -19,7 +20,6 @@ from srop_core.optics.held import calibration_in_use, changed_optics
 from srop_core.optics.pupil import Bench
 from srop_core.optics.twin import symmetry
 from srop_core.settings import METHODS
-from srop_core.settings.setup import Calibration
 from srop_core.solution import HIDDEN, Solution, Uncertainty
 
 DOUBTFUL_RAD, BAD_RAD = 0.1, 0.4  # for a fault whose harm cannot be measured: enough for that verdict
@@ -56,9 +56,17 @@ _SCENE_MISFIT = 0.6  # rad for each share of a scene's signal that is unexplaine
 _SCENE_CLIPPED = 0.001  # of the pixels: a scene's cannot be left out, as a spot's are
 _SCANNED_PLANES, _SECTIONED = 5, 0.25  # a stack whose ends have less of the light than this has lost it
 _OTHER_SIDE = "Add a frame from the other side of focus."
+_SECOND_LOOKS = {  # the cure for what more knowledge of the bench would settle: from one plane, and if calibrated
+    (True, True): _OTHER_SIDE,
+    (True, False): "Calibrate the bench, or add a frame from the other side of focus.",
+    (False, True): "Take more frames through focus.",
+    (False, False): "Calibrate the bench.",
+}
 
 
 class Cause(NamedTuple):
+    """One line of the budget."""
+
     code: str
     rad: float
     text: str
@@ -71,124 +79,95 @@ class Cause(NamedTuple):
         return not (self.root or self.guessed)
 
 
-class Case(NamedTuple):
-    bench: Bench
-    measurement: Measurement
-    solution: Solution
-    symptoms: Symptoms
+class Case:
+    """A method's answer, with all that is known of its bench and its frames."""
 
-    @property
-    def one_plane(self) -> bool:
-        return symmetry(self.bench).has_twin
+    def __init__(self, bench: Bench, measurement: Measurement, solution: Solution) -> None:
+        self.bench, self.setup, self.solution, self.evidence = bench, bench.setup, solution, solution.evidence
+        self.measurement, self.one_plane = measurement, symmetry(bench).has_twin
+        self.calibration = calibration_in_use(bench) if self.evidence or solution.scene else None  # as the model held
+        self.sign_verified = self.setup.diversity.sign_verified or bool(
+            self.calibration and self.calibration.sign_verified
+        )
+        self.second_look = _SECOND_LOOKS[self.one_plane, bool(self.calibration)]
+        if self.evidence:
+            self.measurement = replace(measurement, gain_e_per_adu=self.evidence.gain_e_per_adu)
 
-    @property
-    def calibration(self) -> Calibration | None:
-        """The calibration that the model held."""
-        return calibration_in_use(self.bench) if self.solution.evidence else None
+    @cached_property
+    def symptoms(self) -> Symptoms:
+        """Of a spot."""
+        return Symptoms(self.measurement, self.solution, self.bench.geometry.sampling)
 
     def by_planes(self, factors: tuple[float, float]) -> float:
         """The second factor is for a pair. More planes check each other better still."""
-        planes = len({*zip(*self.bench.setup.diversity.by_frame.values(), strict=True)})
+        planes = len({*zip(*self.setup.diversity.by_frame.values(), strict=True)})
         return factors[0] if self.one_plane else factors[1] * math.sqrt(2 / max(planes, 2))
 
-    @property
-    def second_look(self) -> str:
-        """The cure for what more knowledge of the bench would settle."""
-        if self.one_plane:
-            return (
-                _OTHER_SIDE if self.calibration else "Calibrate the bench, or add a frame from the other side of focus."
-            )
-        return "Take more frames through focus." if self.calibration else "Calibrate the bench."
+    def aperture_seen(self) -> tuple[float, bool]:
+        """The diameter that the image's scale implies over the expected one, and whether that contradicts the setup.
 
+        A calibration that agrees with the setup says more exactly what to expect.
+        """
+        error, tolerance = math.log(self.evidence.scale) if self.evidence else 0.0, _SCALE_TOLERANCE
+        if self.evidence and self.calibration:
+            calibrated = next((one.values[0] for one in self.calibration.properties if one.name == "scale"), 0.0)
+            if abs(calibrated) <= tolerance:
+                error, tolerance = error - calibrated, _CALIBRATED_TOLERANCE
+        return math.exp(-error), abs(error) > tolerance
 
-def aperture_seen(bench: Bench, solution: Solution) -> tuple[float, bool]:
-    """The diameter that the image's scale implies over the expected one, and whether that contradicts the setup.
-
-    A calibration that agrees with the setup says more exactly what to expect.
-    """
-    if solution.evidence is None:
-        return 1.0, False
-    calibration, error, tolerance = calibration_in_use(bench), math.log(solution.evidence.scale), _SCALE_TOLERANCE
-    calibrated = (
-        next((one.values[0] for one in calibration.properties if one.name == "scale"), 0.0) if calibration else math.inf
-    )
-    if abs(calibrated) <= tolerance:
-        error, tolerance = error - calibrated, _CALIBRATED_TOLERANCE
-    return math.exp(-error), abs(error) > tolerance
-
-
-def unlit_pixels(bench: Bench, solution: Solution) -> Mask | None:
-    """Where the declared aperture passes too little light to show its phase, but for a rim within the tolerance."""
-    if solution.opacity is None:
-        return None
-    declared = bench.amplitude(bench.grid)
-    faint = solution.amplitude < _FAINT * declared / declared.max()
-    return ((solution.opacity > _DARK) | faint) & bench.inside() & (bench.grid.rho < 1 - _SCALE_TOLERANCE)
+    def unlit_pixels(self) -> Mask | None:
+        """Where the declared aperture passes too little light to show its phase, but for a rim within the tolerance."""
+        if (opacity := self.solution.opacity) is None:
+            return None
+        declared = self.bench.amplitude(grid := self.bench.grid)
+        faint = self.solution.amplitude < _FAINT * declared / declared.max()
+        return ((opacity > _DARK) | faint) & self.bench.inside() & (grid.rho < 1 - _SCALE_TOLERANCE)
 
 
 def causes(case: Case) -> list[Cause]:
-    """Root causes come in the order of their likelihood."""
-    tests = _calibration, _scanned, _setup, _counts, _light, _fit, _pupil
-    text = f"The map depends on what is assumed of the pupil. {case.second_look}"
-    return _floored([cause for test in tests for cause in test(case)], case.solution, text)
-
-
-def _floored(budget: list[Cause], solution: Solution, text: str) -> list[Cause]:
-    """The error is at least as large as the answer has been seen to move."""
-    spread_rad = solution.uncertainty.spread_rad if solution.uncertainty else 0.0
+    """Root causes come in the order of their likelihood. The sum is at least what the answer has been seen to move."""
+    if case.solution.scene:
+        budget = list(_scene(case, case.solution.scene.unexplained))
+        text = "Parts of the scene give different maps. Choose a flat patch with even detail."
+    else:
+        tests = _calibration, _scanned, _scale, _defocus, _counts, _light, _fit, _pupil
+        budget = [cause for test in tests for cause in test(case)]
+        text = f"The map depends on what is assumed of the pupil. {case.second_look}"
+    spread_rad = case.solution.uncertainty.spread_rad if case.solution.uncertainty else 0.0
     return [*budget, Cause("uncertain", math.sqrt(max(spread_rad**2 - sum(one.rad**2 for one in budget), 0)), text)]
 
 
-def scene_causes(bench: Bench, measurement: Measurement, solution: Solution) -> list[Cause]:
+def _scene(case: Case, unexplained: float) -> Iterator[Cause]:
     """A scene shows none of a spot's symptoms, so its budget is the fit's own."""
-    assert solution.scene
-    uncertainty = solution.uncertainty or Uncertainty(smooth_rad=BAD_RAD)
-    clipped = float(measurement.saturated.mean())
-    budget = [
-        Cause(
-            "little_detail",
-            _SCENE_NOISE * uncertainty.smooth_rad,
-            "The object has too little fine detail above the noise. Choose a sharper one, or expose for longer.",
-        ),
-        Cause(
-            "misfit",
-            _SCENE_MISFIT * solution.scene.unexplained,
-            "The frames are not of one object. Keep it still and flat, and check the defocus.",
-        ),
-        Cause(
-            "ambiguous",
-            _RIVAL * uncertainty.rival_rad,
-            "Another map fits about as well. Add a frame at another defocus.",
-        ),
-        Cause(
-            "saturated",
-            DOUBTFUL_RAD * (clipped > _SCENE_CLIPPED),
-            f"{clipped:.1%} of the pixels are saturated. Shorten the exposure.",
-            guessed=True,
-        ),
-    ]
-    return _floored(budget, solution, "Parts of the scene give different maps. Choose a flat patch with even detail.")
+    uncertainty = case.solution.uncertainty or Uncertainty(smooth_rad=BAD_RAD)
+    text = "The object has too little fine detail above the noise. Choose a sharper one, or expose for longer."
+    yield Cause("little_detail", _SCENE_NOISE * uncertainty.smooth_rad, text)
+    text = "The frames are not of one object. Keep it still and flat, and check the defocus."
+    yield Cause("misfit", _SCENE_MISFIT * unexplained, text)
+    text = "Another map fits about as well. Add a frame at another defocus."
+    yield Cause("ambiguous", _RIVAL * uncertainty.rival_rad, text)
+    if (clipped := case.measurement.saturated.mean()) > _SCENE_CLIPPED:
+        text = f"{clipped:.1%} of the pixels are saturated. Shorten the exposure."
+        yield Cause("saturated", DOUBTFUL_RAD, text, guessed=True)
 
 
 def _calibration(case: Case) -> Iterator[Cause]:
-    setup, calibration = case.bench.setup, case.bench.arrays.calibration
-    solution = case.solution
-    moved = misorientation(solution.phase_rad, solution.amplitude, case.bench) if solution.evidence else ""
+    moved = misorientation(case.solution.phase_rad, case.solution.amplitude, case.bench) if case.evidence else ""
     if moved and not case.calibration:
         text = f"The map is like the reference {moved}. Check how both lie, or measure the reference again."
         yield Cause("orientation", DOUBTFUL_RAD, text, root=True)
-    if calibration is None:
+    if (calibration := case.bench.arrays.calibration) is None:
         return
-    day = calibration.date[:10]
-    if changed := changed_optics(calibration, setup):
+    day, file = calibration.date[:10], case.setup.bench.calibration_file
+    if changed := changed_optics(calibration, case.setup):
         text = f"The calibration of {day} is of another {' and '.join(changed)}, and was not used. Calibrate again."
         yield Cause("calibration", DOUBTFUL_RAD, text, root=True)
-    elif case.calibration and moved:
+    elif not case.calibration:
+        yield Cause("calibration", 0, "This method takes the setup at its word, and not the calibration.", remark=True)
+    elif moved:
         text = f"The frames fit the calibration of {day} better {moved}: the camera has moved. Calibrate again."
         yield Cause("calibration", DOUBTFUL_RAD, text, root=True)
-    elif case.calibration is None:
-        yield Cause("calibration", 0, "This method takes the setup at its word, and not the calibration.", remark=True)
-    elif setup.analysis.reference_file != setup.bench.calibration_file or not setup.bench.calibration_file:
+    elif not file or file != case.setup.analysis.reference_file:
         error_rad = calibration.error_rad
         text = f"The calibration of {day} is itself uncertain by {error_rad:.2g} rad. Repeat it with more light."
         # The terms are fitted anew, so only the finer part is inherited. It cancels from the change since then.
@@ -197,8 +176,8 @@ def _calibration(case: Case) -> Iterator[Cause]:
 
 def _scanned(case: Case) -> Iterator[Cause]:
     """Defocus only spreads a camera's light. Behind a pinhole, or by two photons, it takes most of it away."""
-    measurement, defocus = case.measurement, np.array(defocus_rad(case.bench.setup))
-    if len(set(defocus)) < _SCANNED_PLANES or not case.solution.evidence or case.solution.evidence.explained:
+    measurement, defocus = case.measurement, np.array(defocus_rad(case.setup))
+    if len(set(defocus)) < _SCANNED_PLANES or not case.evidence or case.evidence.explained:
         return
     signal = measurement.signal_adu * (measurement.usable | measurement.saturated)
     light = (signal * (signal > 3 * measurement.dark_noise_adu)).sum((1, 2))[defocus.argsort()]
@@ -210,46 +189,40 @@ def _scanned(case: Case) -> Iterator[Cause]:
         yield Cause("scanned", BAD_RAD, text, root=True)
 
 
-def _setup(case: Case) -> Iterator[Cause]:
-    bench, evidence = case.bench, case.solution.evidence
-    declared = np.array(defocus_rad(bench.setup))
-    found = declared + (evidence.focus_rad if evidence else 0)
-    stated, seen = float(abs(declared).max()), float(abs(found).max())
-    if bench.setup.optics.pixel_aspect != 1 and not evidence:
+def _scale(case: Case) -> Iterator[Cause]:
+    if case.setup.optics.pixel_aspect != 1 and not case.evidence:
         yield Cause("scale", DOUBTFUL_RAD, "This method takes the pixels to be square: use auto.", root=True)
-    ratio, contradicts = aperture_seen(bench, case.solution)
-    error = -math.log(ratio)
-    text = (
-        f"The image is {abs(math.expm1(error)):.0%} {'larger' if error > 0 else 'smaller'} than declared. "
-        f"{'Unclip the beam, or correct' if error > 0 else 'Correct'} the wavelength, the pixel size or the f-number."
-    )
-    if contradicts and abs(error) <= _MISTYPED_SCALE:  # the map is right, of whatever aperture was lit
+    ratio, contradicts = case.aperture_seen()
+    size, cure = ("larger", "Unclip the beam, or correct") if ratio < 1 else ("smaller", "Correct")
+    text = f"The image is {abs(1 / ratio - 1):.0%} {size} than declared. "
+    text += f"{cure} the wavelength, the pixel size or the f-number."
+    if (error := abs(math.log(ratio))) > _MISTYPED_SCALE:
+        yield Cause("scale", max(DOUBTFUL_RAD, 0.7 * error), text, root=True)
+    elif contradicts:  # the map is right, of whatever aperture was lit
         yield Cause("scale", 0, text, remark=True)
-    if abs(error) > _MISTYPED_SCALE:
-        yield Cause("scale", max(DOUBTFUL_RAD, 0.7 * abs(error)), text, root=True)
-    elif (
-        case.one_plane and min(stated, seen) * _MISTYPED_DEFOCUS < max(stated, seen) > 2 * LEAST_DEFOCUS_RAD <= 2 * seen
-    ):
-        unit, per_unit = bench.setup.diversity.defocus_unit, abs(rad_per_unit(bench.setup))
-        text = (
-            f"The frame looks defocused by {seen / per_unit:.3g} {unit}, not {stated / per_unit:.3g} {unit}. "
-            "Enter the true defocus, with its sign."
-        )
-        yield Cause("defocus", BAD_RAD, text, root=True)
-    elif case.calibration and case.one_plane and seen > LEAST_DEFOCUS_RAD and found.mean() * declared.mean() < 0:
-        text = "The frame fits the calibration only on the other side of focus. Change the sign of the defocus."
-        yield Cause("defocus", BAD_RAD, text, root=True)
-    crossed = case.one_plane and seen < LEAST_DEFOCUS_RAD <= stated
-    if symmetry(bench).ambiguous or crossed:
-        phase = case.solution.phase_rad
-        inside = bench.inside() & bench.inside()[::-1, ::-1]
+
+
+def _defocus(case: Case) -> Iterator[Cause]:
+    declared = np.array(defocus_rad(case.setup))
+    found = declared + (case.evidence.focus_rad if case.evidence else 0)
+    stated, seen = float(abs(declared).max()), float(abs(found).max())
+    if case.one_plane and seen >= LEAST_DEFOCUS_RAD and abs(math.log(case.aperture_seen()[0])) <= _MISTYPED_SCALE:
+        if max(stated, seen) > max(_MISTYPED_DEFOCUS * min(stated, seen), 2 * LEAST_DEFOCUS_RAD):
+            unit, per_unit = case.setup.diversity.defocus_unit, abs(rad_per_unit(case.setup))
+            text = f"The frame looks defocused by {seen / per_unit:.3g} {unit}, not {stated / per_unit:.3g} {unit}."
+            yield Cause("defocus", BAD_RAD, f"{text} Enter the true defocus, with its sign.", root=True)
+        elif case.calibration and found.mean() * declared.mean() < 0:
+            text = "The frame fits the calibration only on the other side of focus. Change the sign of the defocus."
+            yield Cause("defocus", BAD_RAD, text, root=True)
+    if symmetry(case.bench).ambiguous or (case.one_plane and seen < LEAST_DEFOCUS_RAD <= stated):
+        phase, inside = case.solution.phase_rad, case.bench.inside() & case.bench.inside()[::-1, ::-1]
         even_rad = float(np.std((phase + phase[::-1, ::-1])[inside])) / 2 if inside.any() else 0.0
-        text = f"Too little defocus: the signs of astigmatism and spherical are a guess. {defocus_advice(bench.setup)}"
+        text = f"Too little defocus: the signs of astigmatism and spherical are a guess. {defocus_advice(case.setup)}"
         yield Cause("little_defocus", math.hypot(2 * _RIVAL * even_rad, DOUBTFUL_RAD), text, root=True)
 
 
 def _counts(case: Case) -> Iterator[Cause]:
-    measurement, symptoms, evidence = case.measurement, case.symptoms, case.solution.evidence
+    measurement, symptoms, evidence = case.measurement, case.symptoms, case.evidence
     # The paper's random pixels scatter light everywhere, and its methods expect that.
     if (evidence or symptoms.unexplained > 0.01) and symptoms.edge_brightness() > _CUT:
         shape, origin = np.array(measurement.counts_adu.shape[1:]), np.array(measurement.origin_px)
@@ -265,7 +238,7 @@ def _counts(case: Case) -> Iterator[Cause]:
             yield Cause("saturated", DOUBTFUL_RAD, f"{text} Shorten the exposure.", guessed=True)
         else:
             yield Cause("saturated", 0, text, remark=True)
-    if case.bench.setup.camera.read_noise_e != 0 and symptoms.black_share() > _BLACK:  # 0 counts photons
+    if case.setup.camera.read_noise_e != 0 and symptoms.black_share() > _BLACK:  # 0 counts photons
         text = "The faint rings are lost in the lowest count. Raise the camera's black level, or record more bits."
         yield Cause("black_clipped", _BLACK_RAD, text, remark=True)
     if evidence and evidence.tempering > _STRUCTURED and symptoms.compresses():  # several planes can nearly fit a gamma
@@ -273,64 +246,65 @@ def _counts(case: Case) -> Iterator[Cause]:
 
 
 def _light(case: Case) -> Iterator[Cause]:
-    solution, symptoms, measurement = case.solution, case.symptoms, case.measurement
+    solution, measurement, geometry = case.solution, case.measurement, case.bench.geometry
     # At best each unknown is seen by its share of the light, against shot and dark noise together.
     dark_e2 = (measurement.dark_noise_adu * measurement.gain_e_per_adu) ** 2 * measurement.usable.size
-    light_e, uncertainty = max(symptoms.light_e, 1e-30), solution.uncertainty
+    light_e, uncertainty = max(case.symptoms.light_e, 1e-30), solution.uncertainty
     photon_rad = math.sqrt(solution.unknowns / light_e * (1 + dark_e2 / light_e))
     size = math.hypot(uncertainty.smooth_rad, uncertainty.fine_rad) if uncertainty else photon_rad
-    tempering = solution.evidence.tempering if solution.evidence else 1.0
-    hidden = case.by_planes(_UNSEEN) * symptoms.unseen if solution.evidence else 0.0
-    rough = solution.evidence and solution.evidence.shape == "rough"  # its map holds the defects that it cannot list
-    if not rough:
+    noise_rad = min(size / math.sqrt(case.evidence.tempering if case.evidence else 1), _WEAKLY_HELD * photon_rad)
+    hidden = case.by_planes(_UNSEEN) * case.symptoms.unseen if case.evidence else 0.0
+    if not (case.evidence and case.evidence.shape == "rough"):  # whose map holds the defects that it cannot list
         hidden = max(hidden, case.by_planes(_UNSEEN_DEFECTS) * min(solution.detection_limit_rad or 0, _TALLEST_RAD))
-    noise_rad = min(size / math.sqrt(tempering), _WEAKLY_HELD * photon_rad)
     yield Cause("too_dim", math.hypot(noise_rad, hidden), _TOO_DIM)
     text = f"The frames leave the bench, and so the map, uncertain. {case.second_look}"
-    geometry = case.bench.geometry
-    steep_rad = _HIGH_NA_RAD * ((geometry.na or 0) / geometry.index) ** 2
+    steep_rad = _HIGH_NA_RAD * geometry.rim_sine**2
     yield Cause("uncertain", math.hypot(math.sqrt(max(size**2 - noise_rad**2, 0)), steep_rad), text)
 
 
 def _fit(case: Case) -> Iterator[Cause]:
-    symptoms, solution, method = case.symptoms, case.solution, METHODS[case.bench.setup.solver.method]
+    symptoms, solution, evidence, method = (
+        case.symptoms,
+        case.solution,
+        case.evidence,
+        METHODS[case.setup.solver.method],
+    )
     if not method.fits_bench:
         cure = "This method needs an exact setup: use auto, which calibrates itself."
     elif not method.finds_defects:
         cure = "If the pupil has defects or fine structure, use auto."
     else:
         cure = "Look for stray light." if case.calibration else "Calibrate the bench, and look for stray light."
-    text = f"The model misses the frame by {100 * symptoms.unexplained:.1f} % beyond its noise. {cure}"
-    stray_rad = _CAMERA * solution.evidence.model_error if solution.evidence else 0.0
     share = symptoms.unexplained * math.sqrt(max(1 - symptoms.saturated_share, 0))  # of all the light
-    share *= _WHITE if solution.evidence and solution.evidence.explained else 1
-    too_dim = solution.evidence and symptoms.unseen > max(_BLIND, symptoms.unexplained / 2)
-    yield Cause(
-        "too_dim" if too_dim else "misfit",
-        math.hypot(case.by_planes(_MISFIT) * share, stray_rad),
-        _TOO_DIM if too_dim else text,
-    )
-    if solution.uncertainty and (rival_rad := solution.uncertainty.rival_rad):
+    share *= _WHITE if evidence and evidence.explained else 1
+    misfit_rad = math.hypot(case.by_planes(_MISFIT) * share, _CAMERA * evidence.model_error if evidence else 0)
+    rival_rad = solution.uncertainty.rival_rad if solution.uncertainty else 0.0
+    if evidence and symptoms.unseen > max(_BLIND, symptoms.unexplained / 2):
+        yield from (Cause("too_dim", rad, _TOO_DIM) for rad in (misfit_rad, _RIVAL * rival_rad))
+    else:
+        text = f"The model misses the frame by {100 * symptoms.unexplained:.1f} % beyond its noise. {cure}"
+        yield Cause("misfit", misfit_rad, text)
         text = f"A map that differs by {rival_rad:.2g} rad RMS fits about as well. {case.second_look}"
-        yield (
-            Cause("too_dim", _RIVAL * rival_rad, _TOO_DIM) if too_dim else Cause("ambiguous", _RIVAL * rival_rad, text)
-        )
-    if solution.evidence and solution.evidence.ray_misfit is not None:
+        yield Cause("ambiguous", _RIVAL * rival_rad, text)
+    if evidence and evidence.ray_misfit is not None:
         text = "The spot is too large for waves, so rays were fitted, which show no defects. Defocus less for those."
         yield Cause("rays", 0, text, remark=True)
-    crowded = solution.unknowns > 0.8 * case.bench.inside().sum() and symptoms.chi_squared > 0.01
-    if not solution.evidence and case.one_plane and crowded:
+    if (
+        not evidence
+        and case.one_plane
+        and solution.unknowns > 0.8 * case.bench.inside().sum()
+        and symptoms.chi_squared > 0.01
+    ):
         text = "With every pixel free, one frame fits many maps. Use auto, or add a frame at another defocus."
         yield Cause("ambiguous", DOUBTFUL_RAD, text, root=True)
 
 
 def _pupil(case: Case) -> Iterator[Cause]:
-    solution, evidence, inside = case.solution, case.solution.evidence, case.bench.inside()
+    solution, evidence, inside = case.solution, case.evidence, case.bench.inside()
     if evidence is None:
         return
     lost = np.zeros(inside.shape) if solution.opacity is None else solution.opacity
-    dark = lost[inside] > _DARK
-    if (blocked := float(dark.mean())) > _BLOCKED:
+    if (blocked := float(np.mean(lost[inside] > _DARK))) > _BLOCKED:
         from scipy.ndimage import binary_erosion
 
         text = (
@@ -338,13 +312,10 @@ def _pupil(case: Case) -> Iterator[Cause]:
             "Unclip the beam, or declare the obscuration or a mask."
         )
         # Terms reach across, and their covariance knows how well. But nothing shows where a narrowed pupil lies.
-        deep = float(
-            np.mean(binary_erosion((lost > _VOID) | ~inside)[inside])
-        )  # beside light, a screen reaches across too
+        deep = binary_erosion((lost > _VOID) | ~inside)[inside].mean()  # beside light, a screen reaches across too
         guess_rad = math.hypot(_VOID_RAD, evidence.spread_rad) * math.sqrt(deep) * (evidence.shape != "smooth")
-        slope_rad = float(
-            np.sqrt(np.mean(np.square(np.gradient(solution.phase_rad, case.bench.grid.pitch))[:, inside].sum(0)))
-        )
+        slopes = np.square(np.gradient(solution.phase_rad, case.bench.grid.pitch))
+        slope_rad = float(np.sqrt(np.mean(slopes[:, inside].sum(0))))
         shift_rad = slope_rad * (blocked - _BLOCKED) * ("oval" in evidence.components)
         yield Cause("aperture", math.hypot(guess_rad, shift_rad), text, remark=True)
     text = f"The pupil's light seems mottled by {2 * evidence.mottle:.0%}, which mimics phase. {case.second_look}"
@@ -357,23 +328,16 @@ def _pupil(case: Case) -> Iterator[Cause]:
         text = f"The rim has {rim:.2g} times the declared intensity. Expand the beam, or declare the lit diameter."
         yield Cause("fall_off", _DIM_RIM_RAD * abs(math.log(rim)), text, remark=True)
     blur_px = max(evidence.blur, evidence.softness) * case.bench.geometry.sampling
-    text = (
-        f"The image is blurred by {blur_px:.1f} px RMS, which hides fine "
-        f"structure. {case.second_look if case.one_plane else 'Damp vibration.'}"
-    )
+    cure = case.second_look if case.one_plane else "Damp vibration."
+    text = f"The image is blurred by {blur_px:.1f} px RMS, which hides fine structure. {cure}"
     alone = case.by_planes(_BLUR) * (min(evidence.blur, _FULL_BLUR) - _PLAIN_BLUR)
     beside_screens = case.by_planes(_SOFT_SCREENS) * (min(evidence.softness, 2 * _FULL_BLUR) - _PLAIN_BLUR)
     yield Cause("blur", max(alone, beside_screens, 0), text)
 
 
-def root_of_misfit(case: Case) -> tuple[str, str] | None:
-    """The code and the sentence of a fault that shows first as a misfit or as a strange pupil. Costly to test."""
-    evidence = case.solution.evidence
-    if not (evidence and "ghost" in evidence.components) and (echo_px := case.symptoms.echo_px()):
-        return (
-            "second_spot",
-            f"A second spot lies {echo_px:.0f} px from the first. Block it, or pick one spot and crop.",
-        )
-    if case.symptoms.compresses():
-        return "non_linear", _NON_LINEAR
-    return None
+def root_of_misfit(case: Case) -> Cause | None:
+    """A fault that shows first as a misfit or as a strange pupil, and so adds no error of its own. Costly to test."""
+    if not (case.evidence and "ghost" in case.evidence.components) and (echo_px := case.symptoms.echo_px()):
+        text = f"A second spot lies {echo_px:.0f} px from the first. Block it, or pick one spot and crop."
+        return Cause("second_spot", 0, text, root=True)
+    return Cause("non_linear", 0, _NON_LINEAR, root=True) if case.symptoms.compresses() else None

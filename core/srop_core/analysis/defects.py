@@ -9,7 +9,7 @@ from srop_core.arrays import Array, Mask
 from srop_core.optics.grid import Grid
 from srop_core.result import SCRATCH_RATIO, Defect
 from srop_core.settings import Setup
-from srop_core.solution import LEAST_HEIGHT_RAD, Solution
+from srop_core.solution import LEAST_HEIGHT_RAD
 
 MOST_DEFECTS = 500
 _LEAST_OPACITY = 0.25
@@ -23,6 +23,8 @@ _AROUND = np.ones((3, 3), bool)
 
 
 class Inspection(NamedTuple):
+    """What `inspected` finds."""
+
     defects: tuple[Defect, ...]
     dark: Mask  # where dust lets too little light pass for a phase
 
@@ -31,12 +33,7 @@ class _Patch(NamedTuple):
     places: Array  # (pixels, 2): row and column
     values: Array
     strength: float  # the height of a patch of the standard area that shows as much
-    bridges: tuple[Array, ...] = ()  # the ends of the gaps between its pieces
-
-
-def detection_limit_rad(solution: Solution) -> float | None:
-    limit = solution.detection_limit_rad
-    return None if limit is None else max(limit, LEAST_HEIGHT_RAD)
+    bridges: tuple[Array, ...] = ()  # the places across each gap between its pieces
 
 
 def inspected(setup: Setup, inside: Mask, local_rad: Array, dust: Array, limit_rad: float) -> Inspection:
@@ -97,24 +94,20 @@ def _joined(pieces: list[_Patch]) -> list[_Patch]:
 
 def _continued(line: _Patch, pieces: list[_Patch], widest_px: float) -> tuple[_Patch, int] | None:
     """The line with a near piece that keeps it thin, and that piece's index."""
-    from scipy.spatial.distance import cdist
-
     reach_px = max(_GAP_PX, _GAP_SHARE * _spans_px(line)[0])
     lowest, highest = line.places.min(0) - reach_px, line.places.max(0) + reach_px
     for index, piece in enumerate(pieces):
         if (piece.places.max(0) < lowest).any() or (piece.places.min(0) > highest).any():
             continue
-        both = _Patch(
-            np.r_[line.places, piece.places],
-            np.r_[line.values, piece.values],
-            math.hypot(line.strength, piece.strength),
-        )
+        strength = math.hypot(line.strength, piece.strength)
+        both = _Patch(np.r_[line.places, piece.places], np.r_[line.values, piece.values], strength)
         length_px, width_px, _ = _spans_px(both)
         if max(width_px, _spans_px(piece)[1]) <= min(widest_px, length_px / 2):
-            apart_px = cdist(line.places, piece.places)
+            apart_px = np.linalg.norm(line.places[:, None] - piece.places, axis=2)
             own, other = np.unravel_index(apart_px.argmin(), apart_px.shape)
             if apart_px[own, other] <= reach_px:
-                return both._replace(bridges=(*line.bridges, np.r_[line.places[own], piece.places[other]])), index
+                bridge = np.linspace(line.places[own], piece.places[other], math.ceil(reach_px) + 1).round().astype(int)
+                return both._replace(bridges=(*line.bridges, bridge)), index
     return None
 
 
@@ -160,13 +153,12 @@ def _described(patch: _Patch, sign: int, setup: Setup) -> Defect:
 
 def _outline(patch: _Patch) -> Array:
     """Rows and columns of the corners of a polygon round it."""
-    from skimage.draw import line
-    from skimage.measure import approximate_polygon, find_contours
+    from skimage.measure import find_contours
 
     corner = patch.places.min(0) - 1
     covered = np.zeros(patch.places.max(0) - corner + 2)
-    covered[tuple((patch.places - corner).T)] = 1
-    for ends in patch.bridges:
-        covered[line(*(ends - np.tile(corner, 2)))] = 1
+    for places in patch.places, *patch.bridges:
+        covered[tuple((places - corner).T)] = 1
     contour = max(find_contours(covered, 0.5, fully_connected="high"), key=len)
-    return approximate_polygon(contour, 0.25)[:-1] + corner
+    steps = np.diff(contour, axis=0)
+    return contour[:-1][(steps != np.roll(steps, 1, 0)).any(1)] + corner

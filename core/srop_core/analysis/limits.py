@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from srop_core.analysis import quality
-from srop_core.analysis.errors import COVERAGE_FACTOR, PV_PER_RMS, aperture_share, pv_error_rad
 from srop_core.analysis.figures import FOCUS, PLANE, TermFit
 from srop_core.analysis.part import IMPORTED, IMPORTED_HEIGHTS, counted_area, with_focus
+from srop_core.analysis.quality import COVERAGE_FACTOR, PV_PER_RMS, aperture_share
 from srop_core.optics import zernike
+from srop_core.optics.beam import Beam
 from srop_core.result import Check, Conformity, Result
-from srop_core.settings import Limits
+from srop_core.settings import Limits, specs
 from srop_core.settings.drawing import FORM_FIGURES, Tolerance
 
 FAMILIES = {"astigmatism": (5, 6), "coma": (7, 8), "trefoil": (9, 10), "spherical": (11,)}
@@ -24,21 +26,37 @@ _LOCAL_CYCLES = 12  # across the pupil: a map of a narrower band shows a pit at 
 _UNSEEN_PITS = 0.1  # the RMS of ten pits at the detection limit, each a 32nd of the pupil wide, over that limit
 _PV_PER_ROUGHNESS = 6.0  # three standard deviations either way
 _POWER_PER_FOCUS = 2 * math.sqrt(3)  # the PV of Noll 4 over its RMS
-_NO_MIRROR = "Heights need the surface to be a mirror."
 _AT_THE_LIMIT = 0.02  # of the limit: no measurement of this kind is good enough to decide what lies closer
+_ROUGH = "Light round the spot shows detail that is finer than the map. Raise the map size, or block stray light."
+_LABELS = {
+    "rms_nm": "RMS",
+    "pv_nm": "PV",
+    "pvr_nm": "Robust PV",
+    "strehl": "Strehl ratio",
+    "m2": "M²",
+    "slope_urad": "RMS slope",
+    "surface_rms_nm": "Surface RMS",
+    "surface_pv_nm": "Surface PV",
+    "defect_count": "Defects",
+    "defect_size_mm": "Longest defect",
+}
 
 
 class Figure(NamedTuple):
-    """A measured value beside its limit, both in `unit`."""
+    """What is held against a limit."""
 
-    key: str
-    label: str
-    unit: str
-    limit: float
-    value: float | None
-    error: float | None
+    value: float | None = None
+    error: float | None = None
     unseen: float = 0.0  # how much worse the part may be, by what the map does not hold
     why: str = ""  # there is no value, or that much is unseen
+
+    def times(self, factor: float | None) -> "Figure":
+        """In another unit. None stands for the heights of what is no mirror."""
+        if factor is None:
+            return Figure(why="Heights need the surface to be a mirror.")
+        return Figure(
+            self.value and self.value * factor, self.error and self.error * factor, self.unseen * factor, self.why
+        )
 
 
 def decide(value: float, standard_error: float, low: float | None = None, high: float | None = None) -> Conformity:
@@ -57,23 +75,54 @@ def obstacle(result: Result, signed: bool = False) -> str:
 
 
 def checks(result: Result) -> tuple[Check, ...]:
-    """One for each limit. Only the figures that have a limit are computed."""
+    """One for each limit. Of the costly figures, only those that have a limit are computed."""
     if result.setup.limits == _NO_LIMITS:
         return ()
-    distrust, uncovered = _distrust(result), not_measured(result)
-    figures = _figures(result)
-    if result.method in (IMPORTED, IMPORTED_HEIGHTS):  # its error is the other instrument's business
-        figures = (figure._replace(error=0.0) for figure in figures)
-    return tuple(checked(figure, distrust, uncovered, result.main_error) for figure in figures)
+    if result.beam:
+        figures, distrust, uncovered, cure = _beam_figures(result, result.beam), "", "", "Take more frames."
+    else:
+        figures, distrust, uncovered, cure = (
+            _figures(result),
+            _distrust(result),
+            not_measured(result),
+            result.main_error,
+        )
+    found = []
+    for key, label, unit, limit in _listed(result.setup.limits):
+        figure = figures.get(key, Figure(why="This beam has no such figure."))
+        if result.method in (IMPORTED, IMPORTED_HEIGHTS):  # its error is the other instrument's business
+            figure = figure._replace(error=0.0)
+        if result.beam:  # M² needs only a sound caustic, and so is decided for a beam without a wavefront too
+            faults = (one for one in result.faults if key != "m2" or one.code.startswith("caustic"))
+            distrust = next((one.text for one in faults if not one.quantified), "")
+        check = Check(key, label, unit, figure.value, figure.error, limit, key == "strehl", "undecided")
+        found.append(_decided(check, figure, distrust, uncovered, cure))
+    return tuple(found)
+
+
+def _listed(limits: Limits) -> Iterator[tuple[str, str, str, float]]:
+    """The key, label, unit and value of each limit that is set."""
+    for key, spec in specs(limits).items():
+        if key == "terms_nm":
+            yield from ((f"{key}.{j}", f"Noll {j}, {zernike.name(j)}", "nm", nm) for j, nm in limits.terms_nm)
+        elif key == "iso_10110" and limits.iso_10110:
+            drawn = Tolerance.of(limits.iso_10110).limits_nm
+            yield from ((f"{key}.{name}", FORM_FIGURES[name], "nm", nm) for name, nm in drawn.items())
+        elif (limit := getattr(limits, key)) is not None:
+            yield key, _LABELS.get(key) or key.removesuffix("_nm").capitalize(), spec.unit, limit
+
+
+def _limited_terms(limits: Limits) -> dict[str, tuple[int, ...]]:
+    families = {key: nolls for name, nolls in FAMILIES.items() if getattr(limits, key := f"{name}_nm") is not None}
+    return families | {f"terms_nm.{noll}": (noll,) for noll, _ in limits.terms_nm}
 
 
 def _distrust(result: Result, signed: bool = False) -> str:
     """Why the stated error cannot be relied on, so that nothing is decided either way."""
-    faults = [reason for reason in result.reasons if reason.level != "good"]
     if result.verdict == "bad":
-        return " ".join(["The measurement is bad.", *(reason.text for reason in faults[:1])])
+        return " ".join(["The measurement is bad.", *(reason.text for reason in result.faults[:1])])
     if not result.quantified:
-        cure = next((reason.text for reason in faults if not reason.quantified), "Measure it again.")
+        cure = next((reason.text for reason in result.faults if not reason.quantified), "Measure it again.")
         return f"The measurement is doubtful by an unknown amount. {cure}"
     if result.wrapped:
         return "The map is wrapped, so whole waves may be missing. Solve it with auto."
@@ -109,114 +158,104 @@ def not_measured(result: Result) -> str:
     return ""
 
 
-def checked(figure: Figure, distrust: str, uncovered: str, main_error: str) -> Check:
+def _decided(check: Check, figure: Figure, distrust: str, uncovered: str, cure: str) -> Check:
     """With any `distrust` nothing is decided, and with anything `uncovered` nothing passes. Each gives the reason."""
-    key, label, unit, limit, value, error, unseen, why = figure
-    at_least = key == "strehl"
-    outcome: Conformity = "undecided"
-    if value is None or distrust:
-        remark = why if value is None else distrust
-    elif error is None:
-        remark = "The result states no error: solve it again."
-    else:
-        bounds = (limit, None) if at_least else (None, limit)
-        outcome, remark = decide(value, error, *bounds), ""
-        if outcome != "fail" and uncovered:
-            outcome, remark = "undecided", uncovered
-        elif outcome == "pass" and decide(value + (-unseen if at_least else unseen), error, *bounds) != "pass":
-            outcome, remark = "undecided", why
-        elif outcome == "undecided" and abs(value - limit) < _AT_THE_LIMIT * limit and error < _AT_THE_LIMIT * limit:
-            remark = "The part is at its limit: only another limit would decide it."
-        elif outcome == "undecided":
-            needed = f"{float(f'{abs(value - limit) / COVERAGE_FACTOR:.2g}'):g} {unit}".rstrip()
-            remark = f"An error under {needed} would decide it. {main_error}".rstrip()
-    return Check(key, label, unit, value, error, limit, at_least, outcome, remark)
-
-
-def _figures(result: Result) -> Iterator[Figure]:
-    limits, nm, stray_rad = result.setup.limits, result.nm_per_rad, result.stray_rad
-    stray = "Light round the spot may be the part's scatter. If it is not, block it or narrow the camera's region."
-
-    def in_nm(key: str, label: str, rad: float, error: float | None, unseen: tuple[float, str]) -> Iterator[Figure]:
-        if (limit := getattr(limits, key)) is None:
-            return
-        factor = result.setup.analysis.path_per_height if key.startswith("surface") else 1.0
-        if factor is None:
-            yield Figure(key, label, "nm", limit, None, None, why=_NO_MIRROR)
-        else:
-            scale = nm / factor
-            yield Figure(key, label, "nm", limit, rad * scale, error and error * scale, unseen[0] * scale, unseen[1])
-
-    local = _unseen_pv_rad(result)
-    pits_rad = _UNSEEN_PITS * local[0] if math.isfinite(local[0]) else 0.0
-    unseen_rad, unseen_why = math.hypot(stray_rad, pits_rad), stray if stray_rad > pits_rad else local[1]
-    rms = result.rms_rad, result.rms_error_rad, (math.hypot(result.rms_rad, unseen_rad) - result.rms_rad, unseen_why)
-    rough_rad = math.hypot(result.scatter_rad, stray_rad)
-    rough = "Light round the spot shows detail that is finer than the map. Raise the map size, or block stray light."
-    pv = result.pv_rad, pv_error_rad(result), max(local, (_PV_PER_ROUGHNESS * rough_rad, rough))
-    yield from in_nm("rms_nm", "RMS", *rms)
-    yield from in_nm("pv_nm", "PV", *pv)
-    if limits.pvr_nm is not None:
-        yield from in_nm("pvr_nm", "Robust PV", quality.robust_pv_rad(result), pv[1], (3 * rough_rad, rough))
-    if limits.strehl is not None:
-        lost = -result.strehl * math.expm1(-(unseen_rad**2))
-        yield Figure("strehl", "Strehl ratio", "", limits.strehl, result.strehl, result.strehl_error, lost, unseen_why)
-    if limits.m2 is not None:
-        yield Figure("m2", "M²", "", limits.m2, None, None, why="Only a laser beam has an M².")
-    for name, nolls in FAMILIES.items():
-        if (limit := getattr(limits, f"{name}_nm")) is not None:
-            yield _of_terms(result, f"{name}_nm", name.capitalize(), limit, nolls)
-    for noll, limit in limits.terms_nm:
-        yield _of_terms(result, f"terms_nm.{noll}", f"Noll {noll}, {zernike.name(noll)}", limit, (noll,))
-    if limits.slope_urad is not None:
-        slope = quality.rms_slope_urad(result), quality.slope_error_urad(result)
-        at_band_urad = rough_rad * nm * math.tau * quality.band_cycles(result) / result.setup.pupil.diameter_mm
-        unseen = local if math.isinf(local[0]) else (math.hypot(slope[0], at_band_urad) - slope[0], rough)
-        yield Figure("slope_urad", "RMS slope", "µrad", limits.slope_urad, *slope, *unseen)
-    yield from in_nm("surface_rms_nm", "Surface RMS", *rms)
-    yield from in_nm("surface_pv_nm", "Surface PV", *pv)
-    if limits.iso_10110:
-        yield from _of_form(result, Tolerance.of(limits.iso_10110), pv[2], (unseen_rad, unseen_why))
-    sought, cure = result.detection_limit_nm is not None, "Defects were not sought in this map: solve it with auto."
-    if limits.defect_count is not None:
-        count = len(result.defects) if sought else None
-        yield Figure("defect_count", "Defects", "", limits.defect_count, count, 0.0, why=cure)
-    if limits.defect_size_mm is not None:
-        longest_mm = max((defect.length_mm for defect in result.defects), default=0.0) if sought else None
-        error_mm = result.pitch_mm / COVERAGE_FACTOR if result.defects else 0.0  # good to one pixel
-        yield Figure("defect_size_mm", "Longest defect", "mm", limits.defect_size_mm, longest_mm, error_mm, why=cure)
-
-
-def _of_form(
-    result: Result, tolerance: Tolerance, unseen_pv: tuple[float, str], unseen_rms: tuple[float, str]
-) -> Iterator[Figure]:
-    """Each figure that a drawing limits. Power and RMSt hold the focus as it was found, with that term's error."""
-    form, factor = quality.form_rad(result), result.setup.analysis.path_per_height if tolerance.of_surface else 1.0
-    focus = _of_terms(result, "", "", 0, (FOCUS,))
-    focus_error_rad = (focus.error or 0) / result.nm_per_rad
-    for key, limit in tolerance.limits_nm.items():
-        name, rad, with_power = (
-            (f"iso_10110.{key}", FORM_FIGURES[key], "nm", limit),
-            form[key],
-            key in ("power", "rmst"),
+    (value, error, unseen, why), limit = figure, check.limit
+    if value is None or distrust or error is None:
+        return replace(
+            check, remark=why if value is None else distrust or "The result states no error: solve it again."
         )
-        if factor is None or (with_power and focus.value is None):
-            yield Figure(*name, None, None, why=focus.why if factor else _NO_MIRROR)
-            continue
-        of_map_rad = math.hypot(result.error_rad or 0, focus_error_rad * with_power)
-        if key == "power":
-            error_rad, unseen = _POWER_PER_FOCUS * focus_error_rad, (0.0, "")
-        elif key.startswith("rms"):
-            error_rad, unseen = of_map_rad, (math.hypot(rad, unseen_rms[0]) - rad, unseen_rms[1])
+    bounds, worse = ((limit, None), value - unseen) if check.at_least else ((None, limit), value + unseen)
+    outcome = decide(value, error, *bounds)
+    if outcome == "fail" or (not uncovered and decide(worse, error, *bounds) == "pass"):
+        return replace(check, outcome=outcome)
+    if uncovered or outcome == "pass":
+        return replace(check, remark=uncovered or why)
+    if max(abs(value - limit), error) < _AT_THE_LIMIT * limit:
+        return replace(check, remark="The part is at its limit: only another limit would decide it.")
+    needed = f"{float(f'{abs(value - limit) / COVERAGE_FACTOR:.2g}'):g} {check.unit}".rstrip()
+    return replace(check, remark=f"An error under {needed} would decide it. {cure}".rstrip())
+
+
+def _beam_figures(result: Result, beam: Beam) -> dict[str, Figure]:
+    figures = {"m2": Figure(*max(axis.m2 for axis in beam.caustic.axes(beam.caustic.angle_rad.value)))}
+    if beam.coherent:
+        figures["rms_nm"] = Figure(result.rms_rad, result.rms_error_rad).times(result.nm_per_rad)
+        figures["strehl"] = Figure(result.strehl, result.strehl_error)
+    for key, nolls in _limited_terms(result.setup.limits).items():
+        if terms := [term for term in result.zernike if term.noll in nolls and term.noll not in result.removed_noll]:
+            rads, sigmas = [term.rad for term in terms], [term.sigma_rad or 0 for term in terms]
+            figures[key] = Figure(math.hypot(*rads), math.hypot(*sigmas)).times(result.nm_per_rad)
+    return figures
+
+
+def _figures(result: Result) -> dict[str, Figure]:
+    """By the limit's key, and in its unit."""
+    limits, nm, path_per_height = result.setup.limits, result.nm_per_rad, result.setup.analysis.path_per_height
+    surface_nm, rough_rad = path_per_height and nm / path_per_height, math.hypot(result.scatter_rad, result.stray_rad)
+    pit, (unseen_rad, why) = _unseen_pit(result), _unseen_rms(result)
+    rms = _rms_figure(result, result.rms_rad, result.rms_error_rad)
+    pv = Figure(result.pv_rad, quality.pv_error_rad(result), *max(pit, (_PV_PER_ROUGHNESS * rough_rad, _ROUGH)))
+    figures = {
+        "rms_nm": rms.times(nm),
+        "pv_nm": pv.times(nm),
+        "surface_rms_nm": rms.times(surface_nm),
+        "surface_pv_nm": pv.times(surface_nm),
+        "strehl": Figure(result.strehl, result.strehl_error, -result.strehl * math.expm1(-(unseen_rad**2)), why),
+        "m2": Figure(why="Only a laser beam has an M²."),
+        **{key: _of_terms(result, nolls).times(nm) for key, nolls in _limited_terms(limits).items()},
+    }
+    if limits.pvr_nm is not None:
+        figures["pvr_nm"] = Figure(quality.robust_pv_rad(result), pv.error, 3 * rough_rad, _ROUGH).times(nm)
+    if limits.slope_urad is not None:
+        slope = quality.rms_slope_urad(result)
+        at_band_urad = rough_rad * nm * math.tau * quality.band_cycles(result) / result.setup.pupil.diameter_mm
+        unseen = pit if math.isinf(pit[0]) else (math.hypot(slope, at_band_urad) - slope, _ROUGH)
+        figures["slope_urad"] = Figure(slope, quality.slope_error_urad(result), *unseen)
+    if limits.iso_10110:
+        scale = surface_nm if Tolerance.of(limits.iso_10110).of_surface else nm
+        figures |= {f"iso_10110.{key}": figure.times(scale) for key, figure in _of_form(result, pv)}
+    if result.detection_limit_nm is None:
+        unsought = Figure(why="Defects were not sought in this map: solve it with auto.")
+        return figures | {"defect_count": unsought, "defect_size_mm": unsought}
+    longest_mm = max((defect.length_mm for defect in result.defects), default=0.0)
+    error_mm = result.pitch_mm / COVERAGE_FACTOR if result.defects else 0.0  # good to one pixel
+    return figures | {"defect_count": Figure(len(result.defects), 0.0), "defect_size_mm": Figure(longest_mm, error_mm)}
+
+
+def _of_form(result: Result, pv: Figure) -> Iterator[tuple[str, Figure]]:
+    """Each figure of a drawing, in rad. Power and RMSt hold the focus as it was found, with that term's error."""
+    focus = _of_terms(result, (FOCUS,))
+    for key, rad in quality.form_rad(result).items():
+        with_power, is_rms = key in ("power", "rmst"), key.startswith("rms")
+        of_map_rad = math.hypot(result.error_rad or 0, (focus.error or 0) * with_power)
+        own_rad = (
+            _POWER_PER_FOCUS * (focus.error or 0) if key == "power" else of_map_rad * (1 if is_rms else PV_PER_RMS)
+        )
+        error_rad = result.error_rad and math.hypot(own_rad, aperture_share(result) * rad)
+        if with_power and focus.value is None:
+            yield key, focus
+        elif key == "irregularity":
+            yield key, pv._replace(value=rad, error=error_rad)
         else:
-            error_rad, unseen = PV_PER_RMS * of_map_rad, unseen_pv if key == "irregularity" else (0.0, "")
-        scale = result.nm_per_rad / factor
-        error = result.error_rad and scale * math.hypot(error_rad, aperture_share(result) * rad)
-        yield Figure(*name, rad * scale, error, unseen[0] * scale, unseen[1])
+            yield key, _rms_figure(result, rad, error_rad) if is_rms else Figure(rad, error_rad)
 
 
-def _unseen_pv_rad(result: Result) -> tuple[float, str]:
-    """How deep a pit the map may lack, and the cure."""
+def _rms_figure(result: Result, rad: float, error_rad: float | None) -> Figure:
+    unseen_rad, why = _unseen_rms(result)
+    return Figure(rad, error_rad, math.hypot(rad, unseen_rad) - rad, why)
+
+
+def _unseen_rms(result: Result) -> tuple[float, str]:
+    """The RMS in rad of what the map may lack, and the cure."""
+    pit_rad, why = _unseen_pit(result)
+    pits_rad = _UNSEEN_PITS * pit_rad if math.isfinite(pit_rad) else 0.0
+    stray = "Light round the spot may be the part's scatter. If it is not, block it or narrow the camera's region."
+    return math.hypot(result.stray_rad, pits_rad), stray if result.stray_rad > pits_rad else why
+
+
+def _unseen_pit(result: Result) -> tuple[float, str]:
+    """How deep a pit the map may lack, in rad, and the cure."""
     # A rough map holds the pits that it cannot tell from its roughness, and so cannot list.
     if (limit_nm := result.detection_limit_nm) is not None and result.shape != "rough":
         return limit_nm / result.nm_per_rad, f"Pits of up to {limit_nm:.2g} nm may be unseen. Use more light."
@@ -225,21 +264,17 @@ def _unseen_pv_rad(result: Result) -> tuple[float, str]:
     return 0.0, ""
 
 
-def _of_terms(result: Result, key: str, label: str, limit: float, nolls: tuple[int, ...]) -> Figure:
-    """What removing these terms would take out, beside the terms of alignment and those that are removed already."""
-    removed = result.setup.analysis.remove_noll
-    nolls, sigmas = tuple(noll for noll in nolls if noll not in removed), [term.sigma_rad for term in result.zernike]
-    why = ""
-    if not nolls:
-        why = "The term is removed from the map."
-    elif FOCUS in nolls and result.declared:
-        why = "Readings do not say where focus should lie: give each frame's distance from there."
-    elif max(nolls) > len(sigmas):
-        why = "The term is not fitted: raise the last term."
-    elif result.error_rad is not None and None in (sigmas[noll - 1] for noll in nolls):
-        why = "The term is not measured with an error."
-    if why:
-        return Figure(key, label, "nm", limit, None, None, why=why)
+def _of_terms(result: Result, nolls: tuple[int, ...]) -> Figure:
+    """What removing these terms would take out, in rad, beside those of alignment and those that are removed."""
+    removed, sigmas = result.setup.analysis.remove_noll, result.sigmas_rad
+    if not (nolls := tuple(noll for noll in nolls if noll not in removed)):
+        return Figure(why="The term is removed from the map.")
+    if FOCUS in nolls and result.declared:
+        return Figure(why="Readings do not say where focus should lie: give each frame's distance from there.")
+    if max(nolls) > len(sigmas):
+        return Figure(why="The term is not fitted: raise the last term.")
+    if result.error_rad is not None and None in (sigmas[noll - 1] for noll in nolls):
+        return Figure(why="The term is not measured with an error.")
     phase = with_focus(result)
     fit = TermFit.over(phase, result.term_grid, (*PLANE, FOCUS, *removed, *nolls), result.rim_sine)
     coefficients, errors = fit.coefficients(phase), fit.errors(sigmas)
@@ -249,4 +284,4 @@ def _of_terms(result: Result, key: str, label: str, limit: float, nolls: tuple[i
         if nolls != (FOCUS,):  # which the map's error leaves out
             error_rad = min(error_rad, max(fit.worst_error(noll, result.error_rad) for noll in nolls))
         error_rad = math.hypot(error_rad, value_rad * aperture_share(result))
-    return Figure(key, label, "nm", limit, value_rad * result.nm_per_rad, error_rad and error_rad * result.nm_per_rad)
+    return Figure(value_rad, error_rad)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from srop_core.arrays import Array, Mask
-from srop_core.optics.geometry import Geometry, focus_rad_per_um, focus_shape
+from srop_core.optics.geometry import Geometry, focus_shape
 from srop_core.optics.grid import Grid
 from srop_core.result import Result, Segment
 from srop_core.settings import Setup
@@ -82,22 +82,10 @@ def null_rad(setup: Setup) -> Array:
     return (balanced_mm * 1e6 * math.tau / setup.optics.wavelength_nm).astype(np.float32)
 
 
-def part_phase_rad(result: Result) -> Array:
-    """The wavefront of one pass, less the conic's null."""
-    analysis = result.setup.analysis
-    factor = (analysis.path_per_height or 1) if result.method == IMPORTED_HEIGHTS else 1
-    return result.phase_rad * factor / analysis.passes - null_rad(result.setup)
-
-
 def pointing_urad(setup: Setup, tilt_x_rad: float, tilt_y_rad: float) -> tuple[float, float]:
     """The angles of Noll 2 and 3 at the pupil. Positive moves the spot right and up."""
     urad_per_rad = 2 * setup.optics.wavelength_nm / math.tau / (setup.pupil.diameter_mm / 2)
     return tilt_x_rad * urad_per_rad, tilt_y_rad * urad_per_rad
-
-
-def focal_shift_um(geometry: Geometry, focus_rad: float) -> float | None:
-    """The travel that cancels this much of Noll 4: positive is away from the lens. None without the beam's NA."""
-    return None if geometry.na is None else -focus_rad / focus_rad_per_um(geometry)
 
 
 def focus_of(setup: Setup, aperture_ratio: float, share: float | None = None) -> Array:

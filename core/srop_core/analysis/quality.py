@@ -1,23 +1,65 @@
-"""The figures that cost too much to take of every live frame: robust PV, slope, spectrum, and those of the image."""
+"""The errors of a result's figures, and those figures that cost too much to take of every live frame."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from srop_core.analysis import imaging
-from srop_core.analysis.errors import aperture_share, pv_error_rad
 from srop_core.analysis.figures import FOCUS, PLANE, fit_terms, levelled, without_terms
 from srop_core.analysis.part import with_focus
 from srop_core.arrays import Array
 from srop_core.optics import zernike
 from srop_core.optics.geometry import Geometry
-from srop_core.result import Result, Term
+from srop_core.result import Result, Term, terms_of
 from srop_core.settings.drawing import FORM_FIGURES
 
+COVERAGE_FACTOR = 2.0  # standard errors in half of a 95 % interval
+PV_PER_RMS = 4.0  # of an error: a PV is taken between two points, mostly at the rim, where errors are twice the RMS
+_APERTURE_POWER = 3.0  # aberrations grow with the diameter: astigmatism as its square, spherical as its fourth power
+_MTF_AT = (0.25, 0.5, 0.75)  # of the cut-off
 _FRINGE = tuple(zernike.fringe_nolls())
 _INVARIANT = tuple(noll for noll in _FRINGE if not zernike.orders(noll)[1])
+
+
+def aperture_share(result: Result) -> float:
+    """The relative error of any figure from an image whose scale is not quite the declared one.
+
+    The setup may be at fault, or the aperture may differ by all of that: a rectangular distribution between the two.
+    """
+    return _APERTURE_POWER * abs(math.log(result.aperture_ratio or 1.0)) / math.sqrt(3)
+
+
+def pv_error_rad(result: Result) -> float | None:
+    """Of the PV and of the robust PV."""
+    if result.error_rad is None:
+        return None
+    of_map_rad = PV_PER_RMS * math.hypot(result.error_rad, _focus_error_rad(result))
+    return math.hypot(of_map_rad, aperture_share(result) * result.pv_rad)
+
+
+def figure_errors(result: Result) -> tuple[float, float] | tuple[None, None]:
+    """The standard errors of the RMS and of the Strehl ratio: half of how far each may be off at 95 %."""
+    if result.error_rad is None:
+        return None, None
+    k, rms, removed = COVERAGE_FACTOR, result.rms_rad, result.removed_noll
+    whole = math.hypot(result.error_rad, _focus_error_rad(result))
+    of_map = math.sqrt(max(rms**2 - result.scatter_rad**2, 0))
+    # Without the terms' own errors, any of them may hold all of the map's.
+    known = any(term.sigma_rad for term in result.zernike)
+    terms = (term for term in result.zernike[3:] if term.noll not in removed)
+    along = math.hypot(*(term.rad * ((term.sigma_rad or 0) if known else whole) for term in terms)) / max(rms, 1e-12)
+    # An error across the wavefront adds to its square, whichever way it points.
+    across = (math.hypot(rms, k * whole) - rms) / k
+    # Scatter may be the camera's or the source's, so the interval reaches down to the map alone.
+    rms_error = math.hypot(min(math.hypot(along, across), whole), (rms - of_map) / k, aperture_share(result) * of_map)
+    down, up = rms - min(k * rms_error, rms), rms + k * rms_error
+    swing = max(math.expm1(min(rms**2 - down**2, 50)), -math.expm1(rms**2 - up**2))  # by Maréchal's exp(−σ²)
+    return rms_error, min(result.strehl * swing, 1.0) / k
+
+
+def _focus_error_rad(result: Result) -> float:
+    return 0.0 if result.at_best_focus else result.zernike[3].sigma_rad or 0.0
 
 
 def _split(result: Result) -> tuple[Array, Array]:
@@ -59,10 +101,7 @@ def terms_in(result: Result, ordering: str) -> tuple[Term, ...]:
         return result.zernike
     circular = [term.rad for term in result.zernike]
     annular = (zernike.to_annular(len(circular), obscuration) @ circular).round(6) + 0.0
-    return tuple(
-        replace(term, rad=rad, nm=rad * result.nm_per_rad, sigma_rad=None)
-        for term, rad in zip(result.zernike, annular.tolist(), strict=True)
-    )
+    return terms_of([None] * len(annular), annular.tolist(), result.nm_per_rad)
 
 
 def band_cycles(result: Result) -> float:
@@ -118,9 +157,6 @@ def power_spectrum(result: Result) -> dict[str, Array]:
     cycles = np.arange(1, int(band_cycles(result)) + 1)
     means = np.bincount(ring, density.ravel())[cycles] / np.bincount(ring)[cycles]
     return {"cycles": cycles, "cycles_per_mm": cycles / diameter_mm, "psd_nm2_mm2": means}
-
-
-_MTF_AT = (0.25, 0.5, 0.75)  # of the cut-off
 
 
 def quality(result: Result) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.optics.geometry import Geometry, refuse_beam
 from srop_core.optics.grid import Grid, wrap
-from srop_core.result import Coverage, LeftOut, Reason, Result
+from srop_core.result import Coverage, LeftOut, Reason, Result, terms_of
 from srop_core.settings import SetupArrays
 
 REASON_CODE = "repeats"
@@ -45,16 +45,16 @@ class Repeats:
     def __init__(self) -> None:
         self.seen = 0
         self._left_out: list[LeftOut] = []
-        self._phase, self._shape, self._terms, self._amplitude = _Moments(), _Moments(), _Moments(), _Moments()
-        self._local, self._limit_nm, self._errors, self._sigmas = _Moments(), _Moments(), _Moments(), _Moments()
+        self._phase, self._shape, self._terms, self._products, self._amplitude = (_Moments() for _ in range(5))
+        self._local, self._limit_nm, self._errors, self._sigmas = (_Moments() for _ in range(4))
         self._best: Result | None = None  # its frames and findings stand for all
         self._worst: Result | None = None
         self._untrusted: Result | None = None
-        self._products = _Moments()
         self._coverage: Coverage | None = None
         self._seconds, self._verified = 0.0, True
 
     def leave_out(self, why: str, name: str = "", number: int | None = None) -> None:
+        """Counts a measurement that gave no result."""
         number = self.seen if number is None else number
         self._left_out.append(LeftOut(number, name or f"repeat {number}", why))
         self.seen += 1
@@ -83,7 +83,7 @@ class Repeats:
             self._coverage = own.worse(self._coverage or own)
         self._amplitude.add(result.amplitude)
         self._errors.add(math.nan if result.own_error_rad is None else result.own_error_rad**2)
-        self._sigmas.add(np.array([term.sigma_rad for term in result.zernike], float) ** 2)
+        self._sigmas.add(np.array(result.sigmas_rad, float) ** 2)
         if result.defect_rad is not None and result.detection_limit_nm is not None:
             self._local.add(result.defect_rad)
             self._limit_nm.add(result.detection_limit_nm)
@@ -115,7 +115,7 @@ class Repeats:
         lasting = (count - 2) / count  # of a variance: that about the mean, less the share that the mean's error has
         systematic_rad = scatter_rad * math.sqrt(pattern.sum() / max(self._terms.variance[4:].sum(), 1e-30))
         error_rad = math.sqrt(self._errors.mean + scatter_rad**2 / count + lasting * systematic_rad**2)
-        sigmas = np.sqrt(self._sigmas.mean + self._terms.variance / count + lasting * np.pad(pattern, (4, 0))).tolist()
+        sigmas = np.sqrt(self._sigmas.mean + self._terms.variance / count + lasting * np.pad(pattern, (4, 0)))
         verdict = level_of(error_rad) if math.isfinite(error_rad) else worst.verdict
         if verdict == worst.verdict:
             reasons = worst.reasons
@@ -139,10 +139,7 @@ class Repeats:
             absolute_rad=phase,
             amplitude=self._amplitude.mean.astype(np.float32),
             own_error_rad=error_rad if math.isfinite(error_rad) else None,
-            zernike=tuple(
-                replace(term, sigma_rad=sigma if math.isfinite(sigma) else None)
-                for term, sigma in zip(best.zernike, sigmas, strict=True)
-            ),
+            zernike=terms_of(sigmas),
             coverage=self._coverage,
             repeats=count,
             repeatability_rad=scatter_rad,

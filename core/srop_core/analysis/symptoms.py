@@ -2,38 +2,47 @@
 
 import numpy as np
 
-from srop_core.arrays import Array, Mask
+from srop_core.analysis.figures import fit_zernike
+from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import photon_transfer
 from srop_core.frames.residuals import in_parts, leftover, lone_outliers
-from srop_core.optics.grid import binned
+from srop_core.optics import zernike
+from srop_core.optics.grid import binned, regridded
+from srop_core.optics.held import held_pupil
+from srop_core.optics.pupil import Bench
+from srop_core.solution import Solution
 
 _CEPSTRUM_PX = 512  # a wider frame is binned first
+_LAST_NOLL, _LAST_LIGHT_NOLL = 36, 6  # whole radial orders, which a turn keeps apart
+_STEP_DEG = 5
+_LEAST_RAD, _LEAST_LIGHT = 0.004, 0.01  # of one term: two measurements of one bench differ by this much
+_DECISIVE = 6.0  # a logarithm of odds: a part that mimics a turn so well comes once in hundreds
 
 
 class Symptoms:
     """The cheap ones are measured at once. The rest only name the cause of a misfit, and wait to be asked."""
 
-    def __init__(self, measurement: Measurement, model_adu: Array, used: Mask, unknowns: int, sampling: float) -> None:
-        self._measurement, self._used, self._sampling = measurement, used, sampling
-        self._signal = measurement.signal_adu
-        model = model_adu - measurement.background_adu[:, None, None]
-        used, parts = used.copy(), in_parts(used)
+    def __init__(self, measurement: Measurement, solution: Solution, sampling: float) -> None:
+        self._measurement, self._signal, self._sampling = measurement, measurement.signal_adu, sampling
+        self._used = measurement.usable if solution.used is None else solution.used
+        model, used = solution.model_adu - measurement.background_adu[:, None, None], self._used.copy()
 
         def sigmas(part: slice) -> Array:
             return abs(self._signal[part] - model[part]) / np.sqrt(measurement.variance_adu2(model[part]))
 
-        for part in parts:
+        for part in (parts := in_parts(used)):
             used[part] &= ~lone_outliers(sigmas(part) * used[part])  # hot pixels beyond the fit's window
         lit = used & (model > 3 * measurement.dark_noise_adu)
         lit = lit if lit.any() else used
         squares = sum(float(np.square(sigmas(part)[lit[part]]).sum(dtype=float)) for part in parts)
         self.chi_squared = squares / max(int(np.count_nonzero(lit)), 1)
         # Far from the spot, an uneven background would count although it does the map no harm.
-        near = used & _disc(
-            used.shape[1:], measurement.centroids_px.mean(0), 2 * measurement.spot_radius_px + 8 * sampling
-        )
-        self.unexplained, self.unseen = leftover(self._signal, model, near, measurement.noise, unknowns)
+        down, across = map(np.subtract, np.indices(used.shape[1:], sparse=True), measurement.centroids_px.mean(0))
+        near = used & (down**2 + across**2 <= (2 * measurement.spot_radius_px + 8 * sampling) ** 2)
+        self.unexplained, self.unseen = leftover(self._signal, model, near, measurement.noise, solution.unknowns)
+        if solution.evidence and solution.evidence.ray_misfit is not None:
+            self.unexplained = solution.evidence.ray_misfit
         light = max(float(model.sum(dtype=float, where=model > 0)), 1e-30)
         self.light_e = light * measurement.gain_e_per_adu
         self.saturated_share = float(model[measurement.saturated].sum(dtype=float)) / light
@@ -101,6 +110,39 @@ class Symptoms:
         return bool(np.median(slopes[-top:]) < 0.33 * np.median(slopes[: levels.size // 2]))
 
 
-def _disc(shape: tuple[int, ...], centre_px: Array, radius_px: float) -> Mask:
-    rows, columns = ((np.arange(length) - at) ** 2 for length, at in zip(shape, centre_px, strict=True))
-    return np.add.outer(rows, columns) <= radius_px**2
+def misorientation(phase_rad: Array, amplitude: Array, bench: Bench) -> str:
+    """Words such as "turned by 90°" if the held pupil fits a measured one better so; else empty.
+
+    A part adds to the bench's wavefront. If the bench's own terms are found again, but turned or mirrored, then that
+    explains the map with a far smaller part, and is the likelier story.
+    """
+    held, grid, inside = held_pupil(bench), bench.grid, bench.inside()
+    if held is None:
+        return ""
+
+    def terms(values: Array, last_noll: int) -> Array:
+        return fit_zernike(np.where(inside, values, np.nan), grid, last_noll)
+
+    def light(values: Array) -> Array:
+        return terms(values / max(float(values[inside].mean()), 1e-30), _LAST_LIGHT_NOLL)
+
+    costs = _costs(terms(phase_rad, _LAST_NOLL), terms(held.phase_rad(grid), _LAST_NOLL), 5, _LEAST_RAD)
+    if held.amplitude is not None:
+        costs += _costs(light(amplitude), light(regridded(held.amplitude, held.grid, grid)), 2, _LEAST_LIGHT)
+    flipped, step = np.unravel_index(costs.argmin(), costs.shape)
+    if costs[0, 0] - costs.min() < _DECISIVE:
+        return ""
+    return "flipped" if flipped else f"turned by {min(step * _STEP_DEG, 360 - step * _STEP_DEG)}°"
+
+
+def _costs(found: Array, known: Array, first_noll: int, least: float) -> Array:
+    """The negative log-likelihood of the part, as (flipped or not, angle), with each radial order's own variance."""
+    nolls = np.arange(first_noll, len(found) + 1)
+    n, m = np.array([zernike.orders(noll) for noll in nolls.tolist()]).T
+    cosines = np.flatnonzero(m > 0)
+    sines = np.array([np.flatnonzero((n == n[at]) & (m == -m[at]))[0] for at in cosines])
+    found, known = (values[nolls - 1][cosines] + 1j * values[nolls - 1][sines] for values in (found, known))
+    turns = np.exp(1j * np.outer(np.radians(np.arange(0, 360, _STEP_DEG)), m[cosines]))
+    squares = abs(found - np.stack([known, known.conj()])[:, None] * turns) ** 2 / 2
+    orders = np.equal.outer(n[cosines], np.unique(n))
+    return np.log(squares @ orders / orders.sum(0) + least**2) @ orders.sum(0)

@@ -6,7 +6,7 @@ from html import escape
 from PyQt6.QtCore import QUrl
 from PyQt6.QtWidgets import QTextBrowser
 
-from srop_core.analysis.errors import pv_error_rad
+from srop_core.analysis.quality import pv_error_rad
 from srop_core.report.beam import collimation_rows, plane_rows
 from srop_core.result import Result
 from srop_core.settings import METHODS

@@ -9,10 +9,9 @@ from time import monotonic
 
 import numpy as np
 
-from srop_core.analysis.beam import beam_checks
-from srop_core.analysis.errors import pv_error_rad
 from srop_core.analysis.limits import checks, decide, obstacle
 from srop_core.analysis.part import pointing_urad
+from srop_core.analysis.quality import pv_error_rad
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.frames.exposure import Exposure
@@ -108,7 +107,7 @@ def outcomes_of(result: Result, tolerances: Mapping[str, float]) -> dict[str, Co
     for name, tolerance in tolerances.items():
         most = 1e3 if QUANTITIES[name].unit else 1.0  # within the range of [limits] at any wavelength
         setup = with_tolerance(setup, name, min(tolerance, most)) if name in LIMIT_KEYS else setup
-    found = (beam_checks if result.beam else checks)(replace(result, setup=setup))
+    found = checks(replace(result, setup=setup))
     outcomes = {check.key: check.outcome for check in found}
     return {name: outcomes.get(LIMIT_KEYS.get(name, ""), "undecided") for name in tolerances}
 
