@@ -27,7 +27,7 @@ asked, binaries = sys.argv[1:], []
 for package, module in extras_for(asked).items():
     modules.append(module)
     data += copy_metadata(package, recursive=True)
-    for name in LOADED_BY_PATH.get(package, ()):
+    if name := LOADED_BY_PATH.get(package):
         for gathered, more in zip((data, binaries, modules), collect_all(name, include_py_files=False)):
             gathered += more
 

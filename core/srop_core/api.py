@@ -2,27 +2,30 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from srop_core.analysis.compare import Placement, compared
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io import export as exports
 from srop_core.io.atomic import PathLike, check_outputs, outputs_of
 from srop_core.io.calibration import check_calibration_name, check_flat_rows, load_arrays, save_calibration
 from srop_core.io.images import Choice, open_frames
+from srop_core.io.map_results import judged, load_results
 from srop_core.io.names import by_alphabet, rising, seems_typed, travel_in
 from srop_core.io.pairing import pair, repeats_in, with_positions
 from srop_core.io.setup_file import named_files
+from srop_core.measure.calibrate import Calibrating
+from srop_core.measure.field.result import FieldResult
+from srop_core.measure.field.solve import solve_field
+from srop_core.measure.repeats import solve_repeats
 from srop_core.measure.retrieve import Retrieval
 from srop_core.result import Result
 from srop_core.settings import Setup, for_frames, specs
 from srop_core.settings.setup import checked_setup
-
-if TYPE_CHECKING:
-    from srop_core.measure.field.result import FieldResult
+from srop_core.simulation.frames import simulate as simulated
 
 
 def read_frames(
@@ -45,9 +48,7 @@ def read_frames(
         if setup is not None:
             check_flat_rows(stack, checked_setup(setup))
             if pick is not None and not len(pick) == len(setup.diversity.defocus) < len(stack):
-                raise InputError(
-                    "The setup's defocus values are not those of pick alone: give pick to retrieve instead."
-                )
+                raise InputError("The setup's defocus values are not those of pick alone: give pick to retrieve.")
             pairing = pair(stack, setup, pick, by_names=not order)
             pick, remarks = pairing.frames, [f"Paired {pairing}."] * (len(stack.paths) > 1)
         elif not order and seems_typed(stack.given) and travel_in(stack.given):
@@ -80,9 +81,7 @@ def retrieve(frames: ArrayLike, setup: Setup, *, pick: Sequence[int] | None = No
     `pick` uses only some frames, with their defocus values. Look at `verdict` before trusting the map.
     With `repeats`, the frames, or the picked ones, are several measurements in a row, and the result is their mean.
     """
-    if repeats:
-        from srop_core.measure.repeats import solve_repeats  # with one worker: more would import the script again
-
+    if repeats:  # with one worker: more would import the script again
         stack, picked = _stack(frames, pick)
         return solve_repeats(repeats_in(stack, checked_setup(setup), picked), setup, load_arrays(setup))
     stack, setup = _picked(frames, setup, pick)
@@ -94,8 +93,6 @@ def calibrate(frames: ArrayLike, setup: Setup, path: PathLike, *, pick: Sequence
 
     Later setups name the file as `bench.calibration_file`.
     """
-    from srop_core.measure.calibrate import Calibrating
-
     check_calibration_name(path)
     stack, setup = _picked(frames, setup, pick)
     setup = setup.changed(bench={"calibration_file": None}, analysis={"reference_file": None})
@@ -106,23 +103,19 @@ def calibrate(frames: ArrayLike, setup: Setup, path: PathLike, *, pick: Sequence
     return result
 
 
-def field(frames: ArrayLike, setup: Setup, *, pick: Sequence[int] | None = None, workers: int = 1) -> "FieldResult":
+def field(frames: ArrayLike, setup: Setup, *, pick: Sequence[int] | None = None, workers: int = 1) -> FieldResult:
     """Every spot of a frame or a focus stack, and how the wavefront changes over the field.
 
     With more than one worker, call it under `if __name__ == "__main__":`, as each process imports the script.
     """
-    from srop_core.measure.field.solve import solve_field
-
     if not isinstance(workers, int) or workers < 1:
         raise InputError(f"workers is {workers!r}: give 1 or more.")
     stack, setup = _picked(frames, setup, pick)
     return solve_field(stack, setup, load_arrays(setup), workers)
 
 
-def load_field(path: PathLike) -> "FieldResult":
+def load_field(path: PathLike) -> FieldResult:
     """The field of a session, which the window, `srop field` or a field's `export` has saved."""
-    from srop_core.measure.field.result import FieldResult
-
     return FieldResult.load(path)
 
 
@@ -133,8 +126,6 @@ def load_result(
 
     `tags` settle what the file leaves open, as they would in its name: ["um", "delay"].
     """
-    from srop_core.io.map_results import judged, load_results
-
     setup = setup and checked_setup(setup)
     wavelength_nm = wavelength_nm or (setup.optics.wavelength_nm if setup else None)
     (result,) = load_results([path], wavelength_nm, tags=tags)
@@ -150,15 +141,12 @@ def compare(
     clear_aperture: float | None = None,
     wavelength_nm: float | None = None,
     mirror_deg: float | None = None,
-    placement: Mapping[str, Any] | None = None,
+    placement: Mapping[str, object] | None = None,
 ) -> Result:
     """One map less another: results, sessions, exported maps or other instruments' maps.
 
     `placement` has any of flip, rotation_deg, scale, shift_x, shift_y and negate; `align` finds all but the last.
     """
-    from srop_core.analysis.compare import Placement, compared
-    from srop_core.io.map_results import load_results
-
     for key in (placement or {}).keys() - specs(Placement).keys():
         raise InputError(f"{key} is not a key of a placement: choose among {', '.join(specs(Placement))}.")
     one, other = load_results([first, second], wavelength_nm, mirror_deg)
@@ -186,8 +174,6 @@ def _stack(frames: ArrayLike, pick: Sequence[int] | None) -> tuple[Array, list[i
 
 def simulate(setup: Setup) -> tuple[Array, Array]:
     """The frames of the setup's [simulation] table, and their true phase in radians, NaN outside the pupil."""
-    from srop_core.simulation.frames import simulate as simulated
-
     simulation = simulated(checked_setup(setup), load_arrays(setup))
     return simulation.frames, simulation.truth_rad
 
@@ -201,7 +187,7 @@ def export(
     remove_noll: Sequence[int] = (),
     ordering: str = "noll",
     note: str = "",
-    slm: Mapping[str, Any] | None = None,
+    slm: Mapping[str, object] | None = None,
 ) -> None:
     """Write a result in the format that the name's ending picks, whole or not at all."""
     panel = exports.Slm.of(slm or {})

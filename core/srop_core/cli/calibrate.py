@@ -7,7 +7,8 @@ from pathlib import Path
 
 from srop_core.arrays import Array
 from srop_core.cli import common
-from srop_core.cli.retrieve import add_frame_options, opened, watched
+from srop_core.cli.main import answer
+from srop_core.cli.retrieve import Inputs, watched
 from srop_core.errors import InputError
 from srop_core.io.atomic import check_outputs, outputs_of
 from srop_core.io.calibration import check_calibration_name, load_arrays, save_calibration
@@ -17,49 +18,39 @@ from srop_core.io.setup_file import load_setup, named_files, save_setup
 from srop_core.measure.calibrate import Calibrating, check_sign, rising_direction, suggested_step
 from srop_core.report.wording import result_text
 from srop_core.settings import Setup
-from srop_core.text import strict_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    Inputs.add_options(parser, "a focus stack of the bench alone")
     add = parser.add_argument
-    add("files", metavar="FILE", nargs="+", help="a focus stack of the bench alone")
-    add_frame_options(parser)
     add("--out", metavar="NAME.npz", required=True, help="the calibration to write")
     add("--save-setup", metavar="S.toml", help="also write the setup, with the calibration named in it")
-    add(
-        "--away-from-lens", action="store_true", help="confirm that positive travel moved the camera away from the lens"
-    )
-    add("--json", action="store_true", help="print the stack's result as JSON")
+    add("--away-from-lens", action="store_true", help="confirm that positive travel moved the camera away from it")
     common.add_setup_options(parser, solving=False)
-    common.add_choice_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    files, declared = common.expanded(args.files), common.setup_from(args)
+    declared = (inputs := Inputs(args)).setup
     if args.away_from_lens or _confirmed(declared):
         declared = declared.changed(diversity={"sign_verified": True})
     # The last calibration is not needed, and may be replaced.
     setup = declared.changed(bench={"calibration_file": None}, analysis={"reference_file": None})
     check_calibration_name(args.out)
-    outputs = outputs_of("calibration", args.out)
-    check_outputs(outputs, [args.setup])
-    check_outputs(outputs + outputs_of("setup", args.save_setup), [*files, *named_files(setup).values()])
-    session, pairing = opened(files, setup, args)
-    assert session.frames is not None
-    with common.about(session.source):
-        calibrating = Calibrating(session.frames, session.setup, session.arrays)
-        result = watched(calibrating)
+    check_outputs(outputs := outputs_of("calibration", args.out), [args.setup])
+    check_outputs(outputs + outputs_of("setup", args.save_setup), [*inputs.files, *named_files(setup).values()])
+    session = inputs.measurement(setup)
+    with common.about(inputs.name):
+        result = watched(calibrating := Calibrating(inputs.frames, session.setup, session.arrays))
         calibration = calibrating.calibration(result)
     save_calibration(calibration, args.out)
     if args.save_setup:
         save_setup(declared.changed(bench={"calibration_file": Path(args.out).absolute()}), args.save_setup, args.setup)
-    if args.json:
-        print(strict_json(result.to_dict() | ({"pairing": pairing.to_list()} if pairing else {})))
-    else:
-        use = (
-            f"Wrote {args.save_setup}" if args.save_setup else "Name it as calibration_file under [bench] in the setup."
-        )
-        print(f"Paired {pairing}.", result_text(result), f"Wrote {args.out}: calibration", use, sep="\n")
+    use = f"Wrote {args.save_setup}" if args.save_setup else "Name it as calibration_file under [bench] in the setup."
+    lines = [f"Paired {inputs.pairing}."] * bool(inputs.pairing) + [
+        result_text(result),
+        f"Wrote {args.out}: calibration",
+    ]
+    answer(args, result.to_dict() | inputs.paired_json, *lines, use)
     return 0
 
 
@@ -69,8 +60,8 @@ def _confirmed(setup: Setup) -> bool:
         return False
     question = "As the defocus values rise, did the camera move away from the lens, or towards it?"
     print(f"{question} [away, towards, or Enter if you do not know] ", end="", file=sys.stderr, flush=True)
-    answer = sys.stdin.readline().strip().lower()
-    direction = next((word for word in ("away", "towards") if answer and word.startswith(answer)), "")
+    typed = sys.stdin.readline().strip().lower()
+    direction = next((word for word in ("away", "towards") if typed and word.startswith(typed)), "")
     if direction and direction != rising_direction(setup):
         # Not done here, as the files' names or headers may count the same way and would pair the frames back.
         raise InputError("Then the defocus has the wrong sign: negate its values, and any in the files' names.")
@@ -84,7 +75,6 @@ def add_check_sign_arguments(parser: argparse.ArgumentParser) -> None:
     add("--step", type=float, help="in the setup's defocus unit; in µm, positive is away from the lens")
     add("--order", choices=["given"], help="take the files in this order, whatever their names")
     add("--save-setup", metavar="S.toml", help="write the setup with its sign verified; it may be the setup file")
-    add("--json", action="store_true", help="print JSON")
     common.add_setup_options(parser)
     common.add_choice_options(parser)
 
@@ -97,35 +87,27 @@ def run_check_sign(args: argparse.Namespace) -> int:
         move = f"move the camera {abs(step):g} µm {direction} the lens"
         move = move if setup.diversity.defocus_um else f"change the defocus by {step:g} rad"
         advice = f"Save a frame, {move}, save another, and give both to this command with --step {step:g}."
-        print(strict_json({"step": step, "text": advice}) if args.json else advice)
+        answer(args, {"step": step, "text": advice}, advice)
         return 0
     files = common.expanded(args.files)
     if len(files) != 2 or args.step is None:
         raise InputError("The check needs two files and --step: the frame before a known step, and the one after it.")
     check_outputs(outputs_of("setup", args.save_setup), [*files, *named_files(setup).values()])
-
-    first, second = (_frame(path, choice) for path in (files if args.order else _in_order(files)))
+    if not args.order:  # swapped frames would verify the wrong sign
+        if (named := before_and_after(files)) is None and by_alphabet(files):
+            doubt = f"The names {files[0]} and {files[1]} do not say which frame was taken before the step"
+            raise InputError(f"{doubt}: give that one first, with --order given.")
+        files = named or files
+    first, second = (_frame(path, choice) for path in files)
     check = check_sign(first, second, args.step, setup, load_arrays(setup, choice=choice))
-    saved = bool(args.save_setup) and check.outcome != "unclear"
-    if saved:  # options such as --method were for this run only
+    lines = [f"Sign {check.outcome}. {check.text}"]
+    if check.outcome != "unclear" and args.save_setup:  # options such as --method were for this run only
         save_setup(replace(load_setup(args.setup), diversity=check.setup.diversity), args.save_setup, args.setup)
-    if args.json:
-        print(strict_json({"outcome": check.outcome, "text": check.text, "setup": check.setup.to_dict()}))
-        return 0
-    print(f"Sign {check.outcome}. {check.text}")
-    if check.outcome != "unclear":
-        print(f"Wrote {args.save_setup}" if saved else "Add --save-setup S.toml to keep this in a setup file.")
+        lines.append(f"Wrote {args.save_setup}")
+    elif check.outcome != "unclear":
+        lines.append("Add --save-setup S.toml to keep this in a setup file.")
+    answer(args, {"outcome": check.outcome, "text": check.text, "setup": check.setup.to_dict()}, *lines)
     return 0
-
-
-def _in_order(files: list[Path]) -> list[Path]:
-    """Swapped frames would verify the wrong sign."""
-    if (named := before_and_after(files)) is None and by_alphabet(files):
-        raise InputError(
-            f"The names {files[0]} and {files[1]} do not say which frame was taken before the step: give that one "
-            "first, with --order given."
-        )
-    return named or files
 
 
 def _frame(name: Path, choice: Choice) -> Array:

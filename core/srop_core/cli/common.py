@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from srop_core.cli.main import say
 from srop_core.errors import InputError
 from srop_core.io.export import UNITS, WRAPPINGS, ExportOptions, Slm
 from srop_core.io.images import Choice
@@ -22,6 +23,7 @@ from srop_core.settings.tables import DEFOCUS_KEYS
 # Flags that override one key of the setup file, each with its argument and its help.
 _OVERRIDES = {
     "method": ("solver.method", None, "how the phase is retrieved (default: auto)"),
+    "sparsity": ("solver.sparsity", "N|auto", "most non-zero pixels, or Zernike terms"),
     "max_iterations": ("solver.max_iterations", "N", "the iteration limit"),
     "tolerance": ("solver.tolerance_rad", "RAD", "srop, gs: stop when a step is smaller than this"),
     "dark": ("camera.dark_file", "FILE", "frames with the beam blocked"),
@@ -45,48 +47,37 @@ def add_setup_options(parser: argparse.ArgumentParser, required: bool = True, so
     add("--set", metavar="TABLE.KEY=VALUE", action="append", default=[], help="any key, as in pupil.diameter_px=96")
     if not solving:
         return
-    add("--sparsity", metavar="N|auto", type=_sparsity, help="most non-zero pixels, or Zernike terms")
     add("--initial-phase", metavar="flat|random|FILE", help="the first guess")
-    point = numbers(2, "a row and a column such as 240,310")
-    types: dict[str, Callable[[str], object]] = {
-        "integer": int,
-        "number": float,
-        "point": point,
-        "integers": whole_numbers,
-    }
     for flag, (name, metavar, text) in _OVERRIDES.items():
         table, key = name.split(".")
         spec = specs(TABLES[table])[key]
-        option = f"--{flag.replace('_', '-')}"
-        add(option, metavar=metavar, type=types.get(spec.kind, str), choices=spec.choices or None, help=text)
+        parse = _sparsity if flag == "sparsity" else _PARSERS.get(spec.kind, str)
+        add(f"--{flag.replace('_', '-')}", metavar=metavar, type=parse, choices=spec.choices or None, help=text)
 
 
 def setup_from(args: argparse.Namespace, default: Setup | None = None) -> Setup:
     """The setup file, or else `default`, with the options of `add_setup_options` applied."""
-    setup = load_setup(args.setup) if args.setup else default
-    if setup is None:
+    if (setup := load_setup(args.setup) if args.setup else default) is None:
         raise InputError("--setup is missing: name the setup file that describes the optics.")
+    given = [_assignment("--set", entry, "pupil.diameter_px=96") for entry in args.set]
+    given += [(name, value) for flag, (name, *_) in _OVERRIDES.items() if (value := vars(args).get(flag)) is not None]
+    if (start := vars(args).get("initial_phase")) in ("flat", "random"):
+        given.append(("solver.initial_phase", start))
+    elif start:
+        given += [("solver.initial_phase", "file"), ("solver.initial_phase_file", start)]
     changes: dict[str, dict[str, object]] = {}
-    for entry in args.set:
-        name, value = _assignment("--set", entry, "pupil.diameter_px=96")
+    for name, value in given:
         table, _, key = name.partition(".")
         if not key:
-            raise InputError(f"--set {entry} names no table: write TABLE.KEY=VALUE, with one of {', '.join(TABLES)}.")
+            raise InputError(f"--set {name} names no table: write TABLE.KEY=VALUE, with one of {', '.join(TABLES)}.")
         rivals = next((keys for keys in _ALTERNATIVES if key in keys), ())
-        changes[table] = dict.fromkeys(rivals) | changes.get(table, {}) | {key: value}
-    for flag, (name, *_) in _OVERRIDES.items():
-        table, key = name.split(".")
-        if (value := getattr(args, flag, None)) is not None:
-            changes.setdefault(table, {})[key] = value
-    solver = changes.setdefault("solver", {})
-    if (sparsity := getattr(args, "sparsity", None)) is not None:
-        solver["sparsity"] = sparsity
-    if solver.get("sparsity") == "auto":
-        solver["sparsity"] = None
-    if start := getattr(args, "initial_phase", None):
-        named = start in ("flat", "random")
-        solver |= {"initial_phase": start} if named else {"initial_phase": "file", "initial_phase_file": start}
+        changes[table] = dict.fromkeys(rivals) | changes.get(table, {})
+        changes[table][key] = None if (key, value) == ("sparsity", "auto") else value
     return setup.changed(**changes)
+
+
+def add_out_option(parser: argparse.ArgumentParser, text: str, flag: str = "--out") -> None:
+    parser.add_argument(flag, metavar="PATH", action="append", default=[], help=f"{text}; may repeat")
 
 
 def add_conformity_option(parser: argparse.ArgumentParser) -> None:
@@ -105,10 +96,13 @@ def exit_status(args: argparse.Namespace, conformity: Conformity | None) -> int:
     return 0 if not args.require_pass or conformity == "pass" else FAILED if conformity == "fail" else UNDECIDED
 
 
-def workers_from(args: argparse.Namespace) -> int | None:
-    if args.workers is not None and args.workers < 1:
-        raise InputError(f"--workers is {args.workers}: give 1 or more.")
-    return args.workers
+def add_workers_option(parser: argparse.ArgumentParser, flag: str = "--workers") -> None:
+    def count(text: str) -> int:
+        if not text.isdecimal() or int(text) < 1:
+            raise argparse.ArgumentTypeError(f"{text!r} is too few, so give 1 or more")
+        return int(text)
+
+    parser.add_argument(flag, dest="workers", metavar="N", type=count, help="processes to use (default: one a core)")
 
 
 def add_choice_options(parser: argparse.ArgumentParser) -> None:
@@ -178,8 +172,7 @@ def show_progress(text: str, _share: float = 0.0) -> None:
 
 
 def warn(warnings: Iterable[str]) -> None:
-    for text in warnings:
-        print(f"srop: warning: {text}", file=sys.stderr)
+    say(*(f"warning: {text}" for text in warnings))
 
 
 def whole_numbers(text: str) -> list[int]:
@@ -213,17 +206,16 @@ def numbers(count: int, example: str) -> Callable[[str], tuple[float, ...]]:
     return parsed
 
 
+_PARSERS: dict[str, Callable[[str], object]] = {  # by the kind of a setting
+    "integer": int,
+    "number": float,
+    "point": numbers(2, "a row and a column such as 240,310"),
+    "integers": whole_numbers,
+}
+
+
 def _sparsity(text: str) -> int | str:
-    if text != "auto" and not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor auto")
-    return text if text == "auto" else int(text)
-
-
-def _is_plain_text(key: str, text: str) -> bool:
-    """A name such as 007 or 1e3 is no number. A list of files, or a part's name in quotes, is TOML."""
-    if key.endswith("_file"):
-        return bool(text) and not text.startswith(('["', "['"))
-    return key.startswith("part.") and text[:1] not in ('"', "")
+    return int(text) if text.isdecimal() else text
 
 
 def _assignment(flag: str, entry: str, example: str) -> tuple[str, object]:
@@ -231,4 +223,6 @@ def _assignment(flag: str, entry: str, example: str) -> tuple[str, object]:
     key, equals, text = (part.strip() for part in entry.partition("="))
     if not equals:
         raise InputError(f"{flag} {entry} has no value: write it as in {flag} {example}.")
-    return key, text if _is_plain_text(key, text) else typed_value(key.rpartition(".")[2], text)
+    # A name such as 007 or 1e3 is no number. A list of files, or a part's name in quotes, is TOML.
+    plain = not text.startswith(('["', "['")) if key.endswith("_file") else key.startswith("part.") and text[:1] != '"'
+    return key, text if plain and text else typed_value(key.rpartition(".")[2], text)

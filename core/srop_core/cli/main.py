@@ -5,11 +5,13 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from difflib import get_close_matches
 from importlib import import_module
 from typing import NoReturn
 
 from srop_core.errors import DISK_FULL, InputError
+from srop_core.text import strict_json
 from srop_core.version import __version__
 
 COMMANDS = {
@@ -34,9 +36,19 @@ COMMANDS = {
 _SHARING = {
     "check-sign": "calibrate",
     "study": "simulate",
+    "compare": "analyse",
     **dict.fromkeys(("doctor", "shortcut", "bundle"), "installation"),
 }
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+# With these options, status 0 would vouch for a pass or a file, which a command that was cut short cannot.
+_VOUCHING = ("--require-pass", "--out", "--pool-out", "--save-", "--calibrate")
+_USAGE = """SROP: the phase in a pupil from defocused images of a point source.
+
+usage: srop [FILE]           open the window
+       srop COMMAND --help   the options of a command
+       srop --version
+
+commands:"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,20 +62,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Windows' code pages lack λ and ρ
     words = list(sys.argv[1:] if argv is None else argv)
-    # Status 0 would then vouch for a pass or a file, which a command that was cut short cannot.
-    vouches = any(
-        word.startswith(("--require-pass", "--out", "--pool-out", "--save-", "--calibrate")) for word in words
-    )
+    vouches = any(word.startswith(_VOUCHING) for word in words)
     try:
-        status = _run(words)
-        if sys.stdout:
-            sys.stdout.flush()
+        status = _run(*words)
+        print(end="", flush=True)
+        return status
     except InputError as error:
-        print(f"srop: {error}", file=sys.stderr)
-        return BAD_INPUT
+        problem = str(error)
     except MemoryError:
-        print("srop: There is not enough memory: use fewer frames, a smaller crop or a smaller map.", file=sys.stderr)
-        return BAD_INPUT
+        problem = "There is not enough memory: use fewer frames, a smaller crop or a smaller map."
     except KeyboardInterrupt:
         return INTERRUPTED
     except OSError as error:
@@ -72,49 +79,37 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again at its exit
         if isinstance(error, BrokenPipeError):  # the reader has had enough, as in `srop live | head`
             return BROKEN_PIPE if vouches else 0
-        print("srop: The output cannot be written, as the disk is full: free some space.", file=sys.stderr)
-        return BAD_INPUT
+        problem = "The output cannot be written, as the disk is full: free some space."
     except SystemExit as done:  # --help, or a user's devices file
         return int(done.code or (INTERRUPTED if vouches and not {"-h", "--help"} & {*words} else 0))
-    return status
+    say(problem)
+    return BAD_INPUT
 
 
-def _run(argv: list[str]) -> int:
-    if not argv or argv[0] in ("-h", "--help"):
-        print(_overview())
+def _run(name: str = "--help", *rest: str) -> int:
+    if name in ("-h", "--help", "--version"):
+        overview = "\n".join([_USAGE, *(f"  {command:<12}{text}" for command, text in COMMANDS.items())])
+        print(f"srop {__version__}" if name == "--version" else overview)
         return 0
-    if argv[0] == "--version":
-        print(f"srop {__version__}")
-        return 0
-    name, *rest = argv
     if name not in COMMANDS:
-        nearest = get_close_matches(name, COMMANDS, n=1)
-        raise InputError(
-            f"{name} is not a command: " + (f"did you mean {nearest[0]}?" if nearest else "see srop --help.")
-        )
-    module, own = (
-        import_module(f"srop_core.cli.{_SHARING.get(name, name)}"),
-        f"_{name.replace('-', '_')}" * (name in _SHARING),
-    )
-    parser = _Parser(prog=f"srop {name}", description=COMMANDS[name] + ".", allow_abbrev=False)
+        cure = f"did you mean {nearest[0]}?" if (nearest := get_close_matches(name, COMMANDS)) else "see srop --help."
+        raise InputError(f"{name} is not a command: {cure}")
+    module = import_module(f"srop_core.cli.{_SHARING.get(name, name)}")
+    own = f"_{name.replace('-', '_')}" * (name in _SHARING)
+    parser = _Parser(f"srop {name}", description=COMMANDS[name] + ".", allow_abbrev=False, conflict_handler="resolve")
+    parser.add_argument("--json", action="store_true", help="print JSON")
     getattr(module, f"add{own}_arguments")(parser)
-    run = getattr(module, f"run{own}")
-    if name != "live":  # acquire and correct heed these signals themselves, while their devices are open
-        return run(parser.parse_args(rest))
-    from srop_core.hardware.driver import ending_signals
-
-    with ending_signals():
-        return run(parser.parse_args(rest))
+    # acquire and correct heed these signals themselves, while their devices are open
+    with import_module("srop_core.hardware.driver").ending_signals() if name == "live" else nullcontext():
+        return getattr(module, f"run{own}")(parser.parse_args(rest))
 
 
-def _overview() -> str:
-    lines = [
-        "SROP: the phase in a pupil from defocused images of a point source.",
-        "",
-        "usage: srop [FILE]           open the window",
-        "       srop COMMAND --help   the options of a command",
-        "       srop --version",
-        "",
-        "commands:",
-    ]
-    return "\n".join(lines + [f"  {name:<12}{text}" for name, text in COMMANDS.items()])
+def answer(args: argparse.Namespace, as_json: object, *lines: str) -> None:
+    """Prints what a command found, in the form that was asked for."""
+    print(strict_json(as_json) if args.json else "\n".join(lines))
+
+
+def say(*texts: str) -> None:
+    """Sentences for a person, on standard error."""
+    for text in texts:
+        print(f"srop: {text}", file=sys.stderr)

@@ -1,13 +1,11 @@
-"""`srop retrieve`: one measurement, from its frames to its exports."""
+"""`srop retrieve`: one measurement, from its frames to its exports. Other commands share both of these ends."""
 
 import argparse
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
-from srop_core.arrays import Array
 from srop_core.cli import common
 from srop_core.errors import InputError
 from srop_core.io.atomic import Output, check_outputs
@@ -16,77 +14,121 @@ from srop_core.io.export import FORMATS, ExportOptions, export, format_of, plann
 from srop_core.io.images import FrameStack, open_frames
 from srop_core.io.names import ORDERS, by_alphabet
 from srop_core.io.pairing import Pairing, pair, repeats_in, with_positions
+from srop_core.io.readers.containers import SESSION_FRAMES
 from srop_core.io.session import SESSION_ENDING, Session, is_session, load_session, save_session
 from srop_core.io.setup_file import named_files
+from srop_core.measure.repeats import solve_repeats
 from srop_core.measure.retrieve import Retrieval
 from srop_core.optics.geometry import check_optics
 from srop_core.report.wording import result_json, result_text
 from srop_core.result import Result
-from srop_core.settings import Setup, for_frames
+from srop_core.settings import Setup
 from srop_core.text import strict_json
 from srop_core.workers import core_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", metavar="FILE", nargs="+", help="the frames of one measurement, or a session to run again")
-    add_frame_options(parser)
-    endings = " ".join([*FORMATS, SESSION_ENDING])
-    add("--out", metavar="PATH", action="append", default=[], help=f"an export; may repeat. Endings: {endings}")
-    add("--json", action="store_true", help="print the result as JSON")
-    add("--repeats", action="store_true", help="the frames are several measurements in a row; give their mean")
-    add("--workers", metavar="N", type=int, help="processes for --repeats (default: one a core)")
+    Inputs.add_options(parser, "the frames of one measurement, or a session to run again")
+    common.add_out_option(parser, f"an export or a session, by its ending: {' '.join([*FORMATS, SESSION_ENDING])}")
+    parser.add_argument("--repeats", action="store_true", help="the frames are several measurements; give their mean")
+    common.add_workers_option(parser)
     common.add_conformity_option(parser)
     common.add_setup_options(parser, required=False)
-    common.add_choice_options(parser)
     common.add_export_options(parser)
 
 
-def add_frame_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--frames", metavar="N,...", type=common.whole_numbers, help="use only these, counted from 0, as in 6,18")
-    add(
-        "--positions",
-        choices=("mm", "um", "recorded"),
-        help="take positions from the names, in this unit, or the files",
-    )
-    add("--order", choices=ORDERS, help="pair the files with the defocus values as given, or sorted by their numbers")
-
-
 def run(args: argparse.Namespace) -> int:
-    files, options = common.expanded(args.files), common.export_options_from(args)
-    earlier = load_session(files[0]) if len(files) == 1 and is_session(files[0]) else None
-    setup = common.setup_from(args, earlier.setup if earlier else None)
-    check_optics(setup)
-    common.check_conformity_option(args, setup.limits)
-    outputs, inputs = (
-        result_outputs(args.out),
-        [*files, args.setup, options.slm.base_file, *named_files(setup).values()],
-    )
-    check_outputs(outputs, inputs, kinds=bool(args.repeats))
-
-    pairing = None
+    options, inputs, outputs = common.export_options_from(args), Inputs(args), result_outputs(args.out)
+    check_optics(inputs.setup)
+    common.check_conformity_option(args, inputs.setup.limits)
+    check_outputs(outputs, [*inputs.paths, options.slm.base_file], kinds=args.repeats)
     if args.repeats:
-        session, result = _repeated(earlier, files, setup, args)
-    else:
-        session, pairing = (_rerun(earlier, files[0], setup, args), None) if earlier else opened(files, setup, args)
-        if pairing and not args.json:
-            print(f"Paired {pairing}.", flush=True)
-        assert session.frames is not None
-        with common.about(files[0] if earlier else session.source):
-            retrieval = Retrieval(session.frames, session.setup, session.arrays)
-        check_outputs(outputs)  # before the solve, but a fault of the frames is named first
-        with common.about(files[0] if earlier else session.source):
-            result = watched(retrieval)
+        return conclude(args, inputs.repeated(), options)
+    session = inputs.measurement(inputs.setup)
+    if inputs.pairing and not args.json:
+        print(f"Paired {inputs.pairing}.", flush=True)
+    with common.about(inputs.name):
+        retrieval = Retrieval(inputs.frames, session.setup, session.arrays)
+    check_outputs(outputs)  # before the solve, but a fault of the frames is named first
+    with common.about(inputs.name):
+        result = watched(retrieval)
+    return conclude(args, replace(session, results=(result,)), options, inputs.paired_json)
 
-    options = replace(options, source=session.source, note=options.note or session.note)
-    session = replace(session, results=(result,), note=options.note)
-    common.write_all(partial(write_result, session, path, options) for path in args.out)
-    if args.json:
-        print(strict_json(result_json(result) | ({"pairing": pairing.to_list()} if pairing else {})))
-    else:
-        print(result_text(result, options.ordering), *map(wrote, args.out), sep="\n")
-    return common.exit_status(args, result.conformity)
+
+class Inputs:
+    """What a command is to solve: image files, or an `earlier` session, whose setup is then the default."""
+
+    @staticmethod
+    def add_options(parser: argparse.ArgumentParser, meaning: str) -> None:
+        add = parser.add_argument
+        add("files", metavar="FILE", nargs="+", help=meaning)
+        add("--frames", metavar="N,...", type=common.whole_numbers, help="use only these, counted from 0, as in 6,18")
+        add(
+            "--positions", choices=("mm", "um", "recorded"), help="take them from the names, in this unit, or the files"
+        )
+        add("--order", choices=ORDERS, help="pair files and defocus values as given, or sorted by the files' numbers")
+        common.add_choice_options(parser)
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self._args, self.files = args, common.expanded(args.files)
+        self.earlier = load_session(self.files[0]) if len(self.files) == 1 and is_session(self.files[0]) else None
+        self.setup = common.setup_from(args, self.earlier and self.earlier.setup)
+        self.paths = [*self.files, args.setup, *named_files(self.setup).values()]  # which no output may replace
+        self.pairing: Pairing | None = None  # if there is more than one frame to pair
+        self.paired_json: dict[str, object] = {}
+
+    def measurement(self, setup: Setup) -> Session:
+        """Reads the picked `frames`, in the order of the setup's defocus values."""
+        args = self._args
+        with self._opened(setup) as stack:
+            if args.positions:
+                setup = with_positions(setup, stack, args.positions)
+            elif setup.is_beam and not setup.diversity.is_travel:
+                offer = "".join(f" {one.text}" for one in stack.suggestions if one.key == "position_um")
+                raise InputError(f"position_um is missing: give it, or take the names' with --positions mm.{offer}")
+            picked = args.frames or (self.earlier and self.earlier.picked) or None
+            pairing = pair(stack, setup, picked, by_names=not (args.order or args.positions))
+            self.frames = stack.read(pairing.frames)
+        if len(stack) > 1 and not self.earlier:
+            self.pairing, self.paired_json = pairing, {"pairing": pairing.to_list()}
+        return replace(self.session(pairing.setup), frames=self.frames)
+
+    def repeated(self) -> Session:
+        """Solved. It holds the mean, but none of the files' frames, which may be thousands."""
+        args, setup = self._args, self.setup
+        with self._opened(setup) as stack:
+            if not args.order and setup.diversity.frames > 1 and by_alphabet(self.files):
+                cure = "give each repeat's files in the order of the defocus values, with --order given"
+                raise InputError(f"{stack.name} are in the order of the alphabet: {cure}.")
+            common.warn([] if args.order else stack.sorting_remarks())
+            session, total = self.session(setup), len(args.frames or stack) // setup.diversity.frames
+
+            def report(done: int) -> None:
+                common.show_progress(f"Repeat {done} of {total}")
+
+            with common.about(stack.name):
+                repeats = repeats_in(stack, setup, args.frames)
+                mean = solve_repeats(repeats, setup, session.arrays, args.workers or core_count(), report)
+        return replace(session, results=(mean,))
+
+    def session(self, setup: Setup) -> Session:
+        """With the arrays of the setup's files, of which an earlier session keeps its own copies."""
+        if earlier := self.earlier:
+            return replace(
+                earlier, setup=setup, picked=None, arrays=load_arrays(setup, (earlier.setup, earlier.arrays))
+            )
+        return Session(setup=setup, arrays=load_arrays(setup, choice=common.choice_from(self._args)), source=self.name)
+
+    @contextmanager
+    def _opened(self, setup: Setup) -> Iterator[FrameStack]:
+        choice = SESSION_FRAMES if self.earlier else common.choice_from(self._args)
+        with open_frames(self.files, choice, self._args.order) as stack:
+            self.name = stack.name
+            stack.check_solvable()
+            common.warn(stack.warnings)
+            if not self.earlier:
+                check_flat_rows(stack, setup)
+            yield stack
 
 
 def watched(retrieval: Retrieval) -> Result:
@@ -96,13 +138,22 @@ def watched(retrieval: Retrieval) -> Result:
     return retrieval.result()
 
 
+def conclude(
+    args: argparse.Namespace, session: Session, options: ExportOptions, more: Mapping[str, object] = {}
+) -> int:
+    """Writes a session's result as --out asks, prints it, and gives the exit status. `more` joins the JSON."""
+    options, result = replace(options, source=session.source, note=options.note or session.note), session.results[-1]
+    common.write_all(partial(write_result, replace(session, note=options.note), path, options) for path in args.out)
+    if args.json:
+        print(strict_json({**result_json(result), **more}))
+    else:
+        print(result_text(result, options.ordering), *map(wrote, args.out), sep="\n")
+    return common.exit_status(args, result.conformity)
+
+
 def write_result(session: Session, path: str, options: ExportOptions) -> None:
     """The session itself or an export of its result, as the name's ending says."""
-    assert session.result
-    if names_session(path):
-        save_session(session, path)
-    else:
-        export(session.result, path, options)
+    return save_session(session, path) if names_session(path) else export(session.results[-1], path, options)
 
 
 def result_outputs(paths: Iterable[str]) -> list[Output]:
@@ -116,74 +167,3 @@ def wrote(path: str) -> str:
 
 def names_session(path: str) -> bool:
     return path.lower().endswith(SESSION_ENDING)
-
-
-def opened(files: list[Path], setup: Setup, args: argparse.Namespace) -> tuple[Session, Pairing | None]:
-    """With the pairing, if there is more than one frame to pair."""
-    with open_frames(files, common.choice_from(args), args.order) as stack:
-        stack.check_solvable()
-        common.warn(stack.warnings)
-        check_flat_rows(stack, setup)
-        if args.positions:
-            setup = with_positions(setup, stack, args.positions)
-        elif setup.is_beam and not setup.diversity.is_travel:
-            offer = "".join(f" {one.text}" for one in stack.suggestions if one.key == "position_um")
-            raise InputError(f"position_um is missing: give it, or take it from the names with --positions mm.{offer}")
-        pairing = pair(stack, setup, args.frames, by_names=not (args.order or args.positions))
-        frames = stack.read(pairing.frames)
-    arrays = load_arrays(pairing.setup, choice=stack.choice)
-    session = Session(setup=pairing.setup, frames=frames, arrays=arrays, source=stack.name)
-    return session, pairing if len(stack) > 1 else None
-
-
-def _repeated(
-    earlier: Session | None, files: list[Path], setup: Setup, args: argparse.Namespace
-) -> tuple[Session, Result]:
-    """The session of a recording holds the mean, but none of the frames, which may be thousands."""
-    from srop_core.measure.repeats import solve_repeats
-
-    workers, frames = common.workers_from(args) or core_count(), None
-    with ExitStack() as held:
-        source: FrameStack | Array
-        if earlier:
-            arrays = load_arrays(setup, (earlier.setup, earlier.arrays))
-            source = frames = _frames_of(earlier, files[0], args.frames or ())
-            name = earlier.source
-        else:
-            source = held.enter_context(open_frames(files, common.choice_from(args), args.order))
-            source.check_solvable()
-            if not args.order and setup.diversity.frames > 1 and by_alphabet(files):
-                raise InputError(
-                    f"{source.name} are in the order of the alphabet: give each repeat's files in the order of the "
-                    "defocus values, with --order given."
-                )
-            common.warn(source.warnings + ([] if args.order else source.sorting_remarks()))
-            check_flat_rows(source, setup)
-            arrays, name = load_arrays(setup, choice=source.choice), source.name
-        total = len(args.frames or source) // setup.diversity.frames
-
-        def report(done: int) -> None:
-            common.show_progress(f"Repeat {done} of {total}")
-
-        with common.about(files[0] if earlier else name):
-            result = solve_repeats(repeats_in(source, setup, args.frames), setup, arrays, workers, report)
-    note = earlier.note if earlier else ""
-    return Session(setup=setup, frames=frames, arrays=arrays, source=name, note=note), result
-
-
-def _frames_of(session: Session, path: Path, picked: Iterable[int]) -> Array:
-    if session.frames is None:
-        raise InputError(f"{path} holds no frames: open some in the window, and save the session again.")
-    frames = session.frames.reshape(-1, *session.frames.shape[-2:])
-    if (last := max(picked, default=0)) >= len(frames):
-        raise InputError(f"{path} has no frame {last}: pick from 0 to {len(frames) - 1}.")
-    return frames
-
-
-def _rerun(session: Session, path: Path, setup: Setup, args: argparse.Namespace) -> Session:
-    frames = _frames_of(session, path, args.frames or session.picked or ())
-    picked = list(args.frames or session.picked or range(len(frames)))
-    arrays = load_arrays(setup, (session.setup, session.arrays))
-    with common.about(path):
-        setup = for_frames(setup, picked, len(frames))
-    return replace(session, setup=setup, frames=frames[picked], picked=None, arrays=arrays)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from srop_core.cli import common
+from srop_core.cli.main import answer
 from srop_core.errors import InputError
 from srop_core.io.atomic import check_outputs, is_free, outputs_of
 from srop_core.io.calibration import load_arrays
@@ -14,13 +15,11 @@ from srop_core.io.setup_file import load_setup, named_files, save_setup
 from srop_core.io.writers import save_phase_rad
 from srop_core.measure.studies import plan
 from srop_core.measure.studies.study import STUDIES, Options, check_ending, save
-from srop_core.settings import METHODS, Diversity, Optics, Setup
+from srop_core.settings import METHODS, TABLES, Diversity, Optics, Setup, specs
 from srop_core.settings.scene import SAMPLES
 from srop_core.simulation.frames import simulate
-from srop_core.text import strict_json
 
 BENCH = Setup(optics=Optics(f_number=15, pixel_um=3.45), diversity=Diversity(defocus_um=(-1500,)))
-_FLAGS = {"sample": "sample", "count": "count", "aberration": "aberration_rad", "photons": "photons", "seed": "seed"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,17 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--save-setup", metavar="S.toml", help="also write the setup, for srop retrieve")
     add("--sample", choices=SAMPLES, help="the phase object")
     add("--count", metavar="N", type=int, help="how many pixels, pits, cells and so on")
-    add("--aberration", metavar="RAD", type=float, help="RMS of a random mix of Noll 5 to 15")
-    add("--zernike", metavar="NOLL=RAD,...", type=common.noll_terms, help="chosen terms, as in 5=0.3,8=-0.2")
+    add("--aberration", dest="aberration_rad", metavar="RAD", type=float, help="RMS of a random mix of Noll 5 to 15")
+    add("--zernike", dest="zernike_rad", metavar="NOLL=RAD,...", type=common.noll_terms, help="as in 5=0.3,8=-0.2")
     add("--photons", metavar="N", type=float, help="electrons in one frame")
     add("--seed", metavar="N", type=int, help="the same seed gives the same frames")
-    add("--json", action="store_true", help="print JSON")
     common.add_setup_options(parser, required=False, solving=False)
 
 
 def run(args: argparse.Namespace) -> int:
-    flags = _FLAGS | {"zernike": "zernike_rad"}
-    scene = {key: getattr(args, flag) for flag, key in flags.items() if getattr(args, flag) is not None}
+    scene = {key: value for key in specs(TABLES["simulation"]) if (value := vars(args).get(key)) is not None}
     setup = common.setup_from(args, BENCH).changed(simulation=scene)
     as_session = args.out.lower().endswith(SESSION_ENDING)
     outputs = outputs_of("session" if as_session else "simulation", args.out)
@@ -65,11 +62,9 @@ def run(args: argparse.Namespace) -> int:
         save_phase_rad(args.truth, truth, setup)
     if args.save_setup:
         save_setup(setup, args.save_setup, args.setup)
-    if args.json:
-        print(strict_json({"shape": frames.shape, "min": frames.min(), "max": frames.max(), "setup": setup.to_dict()}))
-    else:
-        print(f"Simulated {size_text(frames.shape)} pixels, with values from {frames.min():g} to {frames.max():g}")
-        print(*(f"Wrote {output.path}" for output in outputs), sep="\n")
+    low, high, written = frames.min(), frames.max(), (f"Wrote {output.path}" for output in outputs)
+    text = f"Simulated {size_text(frames.shape)} pixels, with values from {low:g} to {high:g}"
+    answer(args, {"shape": frames.shape, "min": low, "max": high, "setup": setup.to_dict()}, text, *written)
     return 0
 
 
@@ -78,20 +73,17 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "\n".join(["studies:", *(f"  {name:<13}{text}" for name, text in STUDIES.items())])
     add = parser.add_argument
     add("study", metavar="STUDY", choices=STUDIES, help="one of the studies below")
-    add("--out", metavar="PATH", action="append", default=[], help="the table (.csv) or the plots (.png); may repeat")
+    common.add_out_option(parser, "the table (.csv) or the plots (.png)")
     add("--photons", metavar="N", type=float, help="in a noisy frame (default: 1e7; defocus: the setup's, or 2e6)")
     add("--trials", metavar="N", type=int, help="random phases for each point (default: the study's own)")
     add("--seed", metavar="N", type=int, default=0, help="the same seed gives the same phases (default: 0)")
-    add("--jobs", metavar="N", type=int, help="worker processes (default: one for each core)")
+    common.add_workers_option(parser, "--jobs")
     add("--method", choices=METHODS, help="defocus: the method (default: the setup's)")
-    add("--json", action="store_true", help="print JSON")
     common.add_setup_options(parser, required=False, solving=False)
 
 
 def run_study(args: argparse.Namespace) -> int:
     options = Options(photons=args.photons, trials=args.trials, seed=args.seed)
-    if args.jobs is not None and args.jobs < 1:
-        raise InputError(f"--jobs is {args.jobs}: give 1 or more.")
     if args.study != "defocus" and (args.setup or args.set or args.method):
         raise InputError(f"The {args.study} study has the paper's own setup: leave out --setup, --set and --method.")
     setup = common.setup_from(args) if args.study == "defocus" else None
@@ -100,13 +92,11 @@ def run_study(args: argparse.Namespace) -> int:
     check_outputs(outputs_of("study", *args.out), named_files(setup).values() if setup else [])
     study = plan(args.study, options, setup, load_arrays(setup) if setup else None)
 
-    study.run(args.jobs, common.show_progress)
+    study.run(args.workers, common.show_progress)
     common.show_progress("")
     findings = study.findings(study.rows)
     for path in args.out:
         save(study, path)
-    if args.json:
-        print(strict_json({"study": study.name, "conditions": study.conditions, **findings._asdict()}))
-    else:
-        print(STUDIES[study.name], study.conditions, findings.text, *(f"Wrote {path}" for path in args.out), sep="\n")
+    lines = STUDIES[study.name], study.conditions, findings.text, *(f"Wrote {path}" for path in args.out)
+    answer(args, {"study": study.name, "conditions": study.conditions, **findings._asdict()}, *lines)
     return 0

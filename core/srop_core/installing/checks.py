@@ -4,17 +4,16 @@ import multiprocessing
 import tempfile
 from collections.abc import Callable, Collection
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from importlib import import_module, metadata
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from srop_core.io import installation
 from srop_core.io.installation import READERS, pip_line
+from srop_core.text import one_line
 from srop_core.workers import starting_processes
 
-Status = Literal["ok", "note", "broken"]
-Finding = tuple[Status, str]
+Finding = tuple[Literal["ok", "note", "broken"], str]  # the text has the cure of what is broken
 
 # Each package, with a module that loads its compiled parts.
 REQUIRED = {
@@ -44,22 +43,23 @@ EXTRAS = {
     "pyinstaller": ("PyInstaller", "srop bundle"),
     **READERS,
 }
+# PyQt6 puts a bundle under the GPL, with which these modules' licences do not agree. The first names the package.
+ON_REQUEST = {"basler": ("pypylon",), "genicam": ("harvesters", "genicam")}
+# These modules load parts of themselves by name or by path, where PyInstaller cannot see it.
+LOADED_BY_PATH = {
+    "av": "av",
+    "hdf5plugin": "hdf5plugin",
+    "nd2": "nd2",
+    "rosettasciio": "rsciio",
+    "harvesters": "genicam",
+}
 _WITH_QT = ("PyQt6", "pyqtgraph")
 
 
-@dataclass(frozen=True)
-class Diagnosis:
-    """The outcome of one check; `text` has the cure of what is broken."""
-
-    name: str
-    status: Status
-    text: str
-
-
-def all_checks() -> list[Diagnosis]:
-    """Every check, whether or not an earlier one fails."""
+def all_checks() -> dict[str, Finding]:
+    """Every check by its name, whether or not an earlier one fails."""
     checks: dict[str, Callable[[], Finding]] = {
-        **{package: partial(_required, package) for package in REQUIRED},
+        **{package: partial(_loaded, package, module) for package, module in REQUIRED.items()},
         **{package: partial(_extra, package) for package in EXTRAS},
         "readers": _readers,
         "window": _window,
@@ -67,24 +67,14 @@ def all_checks() -> list[Diagnosis]:
         "log": _log,
         "retrieval": _retrieval,
     }
-    return [Diagnosis(name, *_tried(check)) for name, check in checks.items()]
+    return {name: _tried(check) for name, check in checks.items()}
 
 
 def _tried(check: Callable[[], Finding]) -> Finding:
     try:
         return check()
     except Exception as error:
-        return "broken", _said(error)
-
-
-def _said(error: Exception) -> str:
-    return " ".join(f"{type(error).__name__}: {error}".split())
-
-
-def _required(package: str) -> Finding:
-    if package in _WITH_QT and installation.missing_qt_libraries(on_screen=False):
-        return "note", f"{metadata.version(package)}, not loaded for want of system libraries"
-    return _loaded(package, REQUIRED[package])
+        return "broken", one_line(repr(error))
 
 
 def _extra(package: str) -> Finding:
@@ -99,6 +89,8 @@ def _extra(package: str) -> Finding:
 
 
 def _loaded(package: str, module: str) -> Finding:
+    if package in _WITH_QT and installation.missing_qt_libraries(on_screen=False):
+        return "note", f"{metadata.version(package)}, not loaded for want of system libraries"
     try:
         if package in _WITH_QT:  # a Qt that clashes with another can abort its process
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -110,7 +102,7 @@ def _loaded(package: str, module: str) -> Finding:
         return "ok", metadata.version(package)
     except Exception as error:
         cure = "copy the whole folder again" if installation.is_bundle() else pip_line("--force-reinstall", package)
-        return "broken", f"does not load ({_said(error)}): {cure}"
+        return "broken", f"does not load ({one_line(repr(error))}): {cure}"
 
 
 def _load_after_qt(module: str) -> None:
@@ -157,36 +149,12 @@ def _retrieval() -> Finding:
     return ("ok", text) if right else ("broken", f"{text}: trust no map, and install SROP again in a new environment")
 
 
-class Library(NamedTuple):
-    """A package, and the modules that it installs."""
-
-    package: str
-    modules: tuple[str, ...]
-
-
-# PyQt6 puts a bundle under the GPL, with which their vendors' licences do not agree.
-ON_REQUEST = {
-    "basler": Library("pypylon", ("pypylon",)),
-    "genicam": Library("harvesters", ("harvesters", "genicam")),
-}
-# They load parts of themselves by name or by path, where PyInstaller cannot see it.
-LOADED_BY_PATH = {
-    "av": ("av",),
-    "hdf5plugin": ("hdf5plugin",),
-    "nd2": ("nd2",),
-    "rosettasciio": ("rsciio",),
-    "harvesters": ("genicam",),
-}
-
-
 def extras_for(asked: Collection[str]) -> dict[str, str]:
-    """The installed extras that go in, each with its module."""
-    barred = {"pyinstaller", *(library.package for name, library in ON_REQUEST.items() if name not in asked)}
-    installed = (package for package in EXTRAS if list(metadata.distributions(name=package)))
-    return {package: EXTRAS[package][0] for package in installed if package not in barred}
+    """The installed extras that go into a bundle, each with its module."""
+    wanted = EXTRAS.keys() - {"pyinstaller", *left_out(asked)}
+    return {package: EXTRAS[package][0] for package in sorted(wanted) if list(metadata.distributions(name=package))}
 
 
 def left_out(asked: Collection[str]) -> list[str]:
-    """Modules that must stay out, even if another package imports them."""
-    unasked = (library for name, library in ON_REQUEST.items() if name not in asked)
-    return ["mm_test_adapters", *(module for library in unasked for module in library.modules)]
+    """Modules that must stay out of a bundle, even if another package imports them."""
+    return ["mm_test_adapters", *(module for name in ON_REQUEST if name not in asked for module in ON_REQUEST[name])]

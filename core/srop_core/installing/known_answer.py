@@ -1,7 +1,5 @@
 """A retrieval whose answer is known. The frame is made with numpy alone, so no error of ours can cancel out."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from srop_core.arrays import Array
@@ -14,15 +12,8 @@ _FINE_PUPIL_PX, _SUBPIXELS = 512, 3
 _PHOTONS, _OFFSET_ADU, _READ_NOISE_ADU = 2e6, 100, 3
 
 
-class Answer(NamedTuple):
-    """The RMS error of the map, and its verdict."""
-
-    error_rad: float
-    verdict: str
-
-
-def solve() -> Answer:
-    """The default method's RMS error, piston apart, on a frame with 0.44 rad RMS of aberration."""
+def solve() -> tuple[float, str]:
+    """The default method's RMS error without piston, and its verdict, on a frame with 0.44 rad RMS of aberration."""
     tables = {
         "optics": {"wavelength_nm": 632.8, "sampling": _SAMPLING},
         "diversity": {"defocus_rad": [_DEFOCUS_RAD]},
@@ -31,7 +22,7 @@ def solve() -> Answer:
     result = Retrieval(_frame(), Setup.from_dict(tables)).run()
     x, y = _pupil(len(result.phase_rad))
     error_rad = (result.phase_rad - _truth_rad(x, y))[x**2 + y**2 <= 1]
-    return Answer(float(np.std(error_rad)), result.verdict)
+    return float(np.std(error_rad)), result.verdict
 
 
 def _pupil(side_px: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Menu and desktop entries that open the window of this installation."""
 
 import ctypes
+import os
 import plistlib
 import re
 import shlex
@@ -9,7 +10,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 from uuid import UUID
 
 from platformdirs import user_data_path, user_desktop_path
@@ -21,7 +22,7 @@ from srop_core.version import __version__
 
 DESCRIPTION = "Measure a wavefront from one defocused camera image"
 _SYSTEM = sys.platform
-_WINDOWS: Any = ctypes  # its Windows-only names are unknown to a type checker elsewhere
+_WINDOWS: ModuleType = ctypes  # its Windows-only names are unknown to a type checker elsewhere
 _SHELL_LINK = UUID("00021401-0000-0000-c000-000000000046").bytes_le
 _I_SHELL_LINK_W = UUID("000214f9-0000-0000-c000-000000000046").bytes_le
 _I_PERSIST_FILE = UUID("0000010b-0000-0000-c000-000000000046").bytes_le
@@ -37,7 +38,7 @@ def add() -> list[Path]:
     menu, desktop = _places()
     made = [menu, desktop] if desktop.parent.is_dir() else [menu]
     for path in made:
-        if _exists(path) and not _is_ours(path):
+        if os.path.lexists(path) and not _is_ours(path):
             raise InputError(f"{path} was not made by srop shortcut: rename or delete it first.")
     write = {"win32": _write_link, "darwin": _write_app}.get(_SYSTEM, _write_entry)
     try:
@@ -51,7 +52,7 @@ def add() -> list[Path]:
 
 def remove() -> list[Path]:
     """Delete the entries that `add` made, and return them."""
-    found = [path for path in _places() if _exists(path) and _is_ours(path)]
+    found = [path for path in _places() if _is_ours(path)]
     for path in found:
         try:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -76,10 +77,6 @@ def _places() -> tuple[Path, Path]:
     if _SYSTEM == "darwin":
         return Path.home() / "Applications" / "SROP.app", user_desktop_path() / "SROP.app"
     return user_data_path() / "applications" / "srop.desktop", user_desktop_path() / "srop.desktop"
-
-
-def _exists(path: Path) -> bool:
-    return path.exists() or path.is_symlink()
 
 
 def _is_ours(path: Path) -> bool:
@@ -139,31 +136,26 @@ def _write_app(path: Path) -> None:
     _write_program(contents / "MacOS" / "SROP", ["#!/bin/sh", f'exec {shlex.join(window_command())} "$@"'])
 
 
-def _write_link(path: Path) -> None:
-    program, *arguments = window_command()
-    with atomic_path(path) as draft:
-        _save_link(draft, program, subprocess.list2cmdline(arguments), resources_folder() / "icon.ico", DESCRIPTION)
-
-
 def _write_program(path: Path, lines: list[str]) -> None:
     write_whole(path, "".join(line + "\n" for line in lines).encode(errors="surrogateescape"))
     path.chmod(0o755)
 
 
-def _save_link(path: Path, program: str, arguments: str, icon: Path, description: str) -> None:
+def _write_link(path: Path) -> None:
     """By the Windows shell itself: managed PCs often forbid scripts, and WScript.Shell garbles non-ANSI paths."""
-    ole = _WINDOWS.oledll.ole32
+    ole, (program, *arguments) = _WINDOWS.oledll.ole32, window_command()
     link, file = ctypes.c_void_p(), ctypes.c_void_p()
     ole.CoInitialize(None)
     try:
         ole.CoCreateInstance(_SHELL_LINK, None, _IN_PROCESS, _I_SHELL_LINK_W, ctypes.byref(link))
         _call(link, _SET_PATH, program)
-        _call(link, _SET_ARGUMENTS, arguments)
+        _call(link, _SET_ARGUMENTS, subprocess.list2cmdline(arguments))
         _call(link, _SET_WORKING_DIRECTORY, str(Path.home()))
-        _call(link, _SET_DESCRIPTION, description)
-        _call(link, _SET_ICON_LOCATION, str(icon), 0)
+        _call(link, _SET_DESCRIPTION, DESCRIPTION)
+        _call(link, _SET_ICON_LOCATION, str(resources_folder() / "icon.ico"), 0)
         _call(link, _QUERY_INTERFACE, _I_PERSIST_FILE, ctypes.byref(file))
-        _call(file, _SAVE, str(path), 1)
+        with atomic_path(path) as draft:
+            _call(file, _SAVE, str(draft), 1)
     finally:
         for interface in filter(None, (file, link)):
             _call(interface, _RELEASE)
@@ -177,6 +169,6 @@ def _shell_folder(csidl: int) -> Path:
     return Path(name.value)
 
 
-def _call(interface: ctypes.c_void_p, index: int, *arguments: Any) -> None:
+def _call(interface: ctypes.c_void_p, index: int, *arguments: object) -> None:
     kinds = [{str: ctypes.c_wchar_p, int: ctypes.c_int}.get(type(value), ctypes.c_void_p) for value in arguments]
     _WINDOWS.WINFUNCTYPE(_WINDOWS.HRESULT, *kinds)(index, f"method {index}")(interface, *arguments)

@@ -2,41 +2,23 @@
 
 import ctypes
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
 from srop_core.text import Unreadable
 
-# The system libraries that Qt's wheels link to, each with its Debian package.
-_QT_LIBRARIES = {
-    "libEGL.so.1": "libegl1",
-    "libGL.so.1": "libgl1",
-    "libX11.so.6": "libx11-6",
-    "libdbus-1.so.3": "libdbus-1-3",
-    "libfontconfig.so.1": "libfontconfig1",
-    "libglib-2.0.so.0": "libglib2.0-0",
-    "libxkbcommon.so.0": "libxkbcommon0",
-}
-_X11_LIBRARIES = {
-    "libX11-xcb.so.1": "libx11-xcb1",
-    "libxcb-cursor.so.0": "libxcb-cursor0",
-    "libxcb-icccm.so.4": "libxcb-icccm4",
-    "libxcb-image.so.0": "libxcb-image0",
-    "libxcb-keysyms.so.1": "libxcb-keysyms1",
-    "libxcb-randr.so.0": "libxcb-randr0",
-    "libxcb-render-util.so.0": "libxcb-render-util0",
-    "libxcb-shape.so.0": "libxcb-shape0",
-    "libxcb-sync.so.1": "libxcb-sync1",
-    "libxcb-xfixes.so.0": "libxcb-xfixes0",
-    "libxcb-xkb.so.1": "libxcb-xkb1",
-    "libxkbcommon-x11.so.0": "libxkbcommon-x11-0",
-}
+_TOP = Path(__file__).resolve().parents[2]  # the checkout's core, or where the packages are installed
+_IN_CHECKOUT = _TOP.name == "core" and (_TOP.parent / "pyproject.toml").is_file()
+# The system libraries that Qt's wheels link to, each with the version of its interface.
+_QT_LIBRARIES = {"EGL": 1, "GL": 1, "X11": 6, "dbus-1": 3, "fontconfig": 1, "glib-2.0": 0, "xkbcommon": 0}
+_X11_LIBRARIES = {"X11-xcb": 1, "xcb-icccm": 4, "xcb-keysyms": 1, "xcb-sync": 1, "xcb-xkb": 1, "xkbcommon-x11": 0}
+_X11_LIBRARIES |= {f"xcb-{part}": 0 for part in ("cursor", "image", "randr", "render-util", "shape", "xfixes")}
 # Each package, with its module and the files that it reads.
 READERS = {
     "nd2": ("nd2", "Nikon ND2 files"),
@@ -63,12 +45,12 @@ def log_file() -> Path:
 
 def resources_folder() -> Path:
     """Holds the icons and the example setups."""
-    return _in_checkout("resources") or _shipped()
+    return _TOP.parent / "resources" if _IN_CHECKOUT else _TOP / "srop_resources"
 
 
 def docs_folder() -> Path:
     """Holds the manual."""
-    return _in_checkout("docs") or _shipped() / "docs"
+    return (_TOP.parent if _IN_CHECKOUT else resources_folder()) / "docs"
 
 
 def is_bundle() -> bool:
@@ -76,22 +58,10 @@ def is_bundle() -> bool:
     return getattr(sys, "frozen", False)
 
 
-def _in_checkout(name: str) -> Path | None:
-    core = Path(__file__).resolve().parents[2]
-    return core.parent / name if core.name == "core" and (core.parent / "pyproject.toml").is_file() else None
-
-
-def _shipped() -> Path:
-    spec = find_spec("srop_resources")
-    places = list(spec.submodule_search_locations or ()) if spec else []
-    return Path(places[0]) if places else Path(__file__).resolve().parents[2] / "srop_resources"
-
-
 def missing_qt_libraries(on_screen: bool = True) -> list[str]:
     """The system libraries that Qt needs and Linux lacks. Qt aborts the process without them, so ask first."""
-    if not sys.platform.startswith("linux"):
-        return []
-    return [name for name in {**_QT_LIBRARIES, **(_X11_LIBRARIES if on_screen else {})} if not _loads(name)]
+    needed = _QT_LIBRARIES | (_X11_LIBRARIES if on_screen else {}) if sys.platform == "linux" else {}
+    return [library for name, version in needed.items() if not _loads(library := f"lib{name}.so.{version}")]
 
 
 def _loads(library: str) -> bool:
@@ -104,10 +74,11 @@ def _loads(library: str) -> bool:
 
 def install_line(libraries: list[str]) -> str:
     """The command that installs some of Qt's system libraries."""
-    if shutil.which("dnf") or shutil.which("zypper"):
-        tool = "dnf" if shutil.which("dnf") else "zypper"
+    if tool := next(filter(shutil.which, ("dnf", "zypper")), None):
         return f"sudo {tool} install " + " ".join(f"'{name}()(64bit)'" for name in libraries)
-    return "sudo apt-get install " + " ".join({**_QT_LIBRARIES, **_X11_LIBRARIES}[name] for name in libraries)
+    # Debian names a library's package by a rule (its policy, 8.1), of which GLib is the exception.
+    packages = re.sub(r"(?<=\d)\.so\.", "-", " ".join(libraries)).replace(".so.", "").replace("glib-", "glib")
+    return f"sudo apt-get install {packages.lower()}"
 
 
 def on_x11() -> bool:

@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from srop_core.arrays import Array
 from srop_core.io.installation import library
 from srop_core.io.readers import cameras, instruments, microscopes
-from srop_core.io.readers.image_file import ImageFile, Pages, Shape, check_size, raw_pages, remarks_of
+from srop_core.io.readers.image_file import Choice, ImageFile, Pages, Shape, check_size, raw_pages, remarks_of
 from srop_core.text import Unreadable, one_line
 
 if TYPE_CHECKING:
     import h5py
 
+SESSION_FRAMES = Choice("session")  # only with this choice is a session opened as its frames
 _NUMERIC = re.compile(r"double|single|logical|u?int\d+")  # MATLAB's classes
 _MOST_HEADER_BYTES, _MOST_CELLS, _MOST_ATTRIBUTES = 10**7, 10_000, 30
 
@@ -44,7 +45,12 @@ def read_npz(file: ImageFile) -> Pages:
     archive = file.enter_context(np.load(file.stream))
     members = {name.removesuffix(".npy"): name for name in archive.zip.namelist() if name.endswith(".npy")}
     if "session.json" in archive:
-        raise Unreadable("is a session, not an image", "open it by itself, or export its map first")
+        if file.choice != SESSION_FRAMES:
+            raise Unreadable("is a session, not an image", "open it by itself, or export its map first")
+        if not (member := json.loads(archive["session.json"])["session"].get("frames")):
+            raise Unreadable("holds no frames", "open some in the window, and save the session again")
+        pages = read_npy(file, file.enter_context(archive.zip.open(member)))
+        return replace(pages, axes="YX".rjust(len(pages.shape), "I"))
     if not members:
         raise Unreadable("is a workbook or an archive, not an image", "save the frame as CSV or TIFF")
     headers = {name: npy_header(archive.zip.open(member)) for name, member in members.items()}

@@ -86,6 +86,8 @@ def read(file: ImageFile) -> Pages:
 class _Video:
     """Frames by number, from a decoder that can only go on, or start again at a key frame."""
 
+    _number: int  # of the `_latest` frame
+
     def __init__(self, file: ImageFile) -> None:
         kind, size_bytes = struct.unpack("<4sI", file.start(8))
         self._file, self._container, self._is_avi = file, file.enter_context(ExitStack()), kind == b"RIFF"
@@ -159,7 +161,7 @@ def _plane(frame: "VideoFrame", number: int) -> Array:
     plane, layout = frame.planes[number], frame.format
     deep = layout.bits_per_pixel > 8 if layout.is_bayer else layout.components[0].bits > 8
     dtype = np.dtype((">u2" if layout.is_big_endian else "<u2") if deep else "u1")
-    rows = np.frombuffer(plane, dtype).reshape(plane.height, -1)[:, : plane.width]
+    rows = np.frombuffer(plane, dtype).reshape(plane.height, -1)[:, : plane.width]  # type: ignore[call-overload]
     return rows[::-1] if plane.line_size < 0 else rows
 
 
