@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from srop_core import retrieve, simulate
-from srop_core import InputError, Setup
+from srop_core import InputError, Setup, retrieve, simulate
 from srop_core.analysis.adjust import adjusted
 from srop_core.analysis.quality import form_rad, terms_in
 from srop_core.optics import zernike
