@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from PyQt6.QtCore import Qt
@@ -12,14 +11,16 @@ from PyQt6.QtWidgets import QWidget
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.frames.exposure import exposure
+from srop_core.io.images import FrameStack
 from srop_core.io.installation import resources_folder
 from srop_core.measure.calibrate import rising_direction, with_direction
 from srop_core.optics.geometry import recommended_defocus_rad
 from srop_core.settings import Setup, SetupArrays
 from srop_gui.dialogs.open import ask_frames
-from srop_gui.model.pairing import Pairer, differs, suggested
+from srop_gui.model.frames import MeasuredFrames
+from srop_gui.model.pairing import Opener
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.state import FIRST_SETUP, MeasuredFrames
+from srop_gui.model.state import FIRST_SETUP
 from srop_gui.panels.bench import DiversityPanel, OpticsPanel, cone_of
 from srop_gui.panels.panel import RemarkLabel
 from srop_gui.widgets import theme
@@ -66,8 +67,8 @@ class Guide(Dialog):
         self._live_frame, self._take, self._stack = live_frame, take, stack
         self._taken: MeasuredFrames | None = None  # the frames from Live so far
         self.advice, self.exposure = plain_label(wrap=True), RemarkLabel()
-        draft.setup_changed.connect(self.banner.clear)  # before the pairer speaks
-        self._pairer = Pairer(draft, self.banner.say)
+        draft.setup_changed.connect(self.banner.clear)  # before the opener speaks
+        self._opener = Opener(draft, self.banner.say, solve=lambda: None)
         self.optics = OpticsPanel(draft, "wavelength_nm pixel_um magnification f_number na sampling")
         self.diversity = DiversityPanel(draft)
         tip = "With the stop's diameter, it gives the f-number. Typical: 150."
@@ -107,13 +108,9 @@ class Guide(Dialog):
         cone = {"f_number": round(focal_mm / stop_mm, 10), "na": None, "sampling": None} if focal_mm else {}
         self.draft.edit(pupil={"diameter_mm": stop_mm}, optics=cone)
 
-    def _open(self) -> None:
-        if stack := ask_frames(self, "Open the frames"):
-            text, level, actions = self._pairer.open(stack)
-            if offered := [one for one in stack.suggestions if differs(one, self.draft.setup)]:
-                actions = {**actions, "Use that": partial(self.draft.edit, **suggested(offered))}
-            if text := " ".join([text, *stack.warnings, *(one.text for one in offered)]).strip():
-                self.banner.say(text, "doubtful" if stack.warnings else level, actions)
+    def _open(self, stack: FrameStack | None = None) -> None:
+        if stack := stack or ask_frames(self, "Open the frames"):
+            self.banner.say(*self._opener.open(stack, self._open))
 
     def _add(self) -> None:
         frames, earlier = self._live_frame()[None].copy(), self._taken
@@ -128,7 +125,7 @@ class Guide(Dialog):
         draft = self.draft
         if not draft.source_name:
             raise InputError("There are no frames yet: open them, or add them from the Live page.")
-        if draft.obstacle and (doubt := self._pairer.settle()):
+        if draft.obstacle and (doubt := self._opener.settle()):
             return self.banner.say(*doubt)
         draft.set_setup(with_direction(draft.setup, self.direction.currentData()))
         self.direction.set_value(self.direction.currentData() and rising_direction(draft.setup))  # they may be negated

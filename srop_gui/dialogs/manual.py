@@ -71,12 +71,13 @@ class Manual(QDialog):
 
     def _dress(self, url: QUrl) -> None:
         """Give the page some air, and go to the heading that the link names: Qt gives headings no anchors."""
-        document, colours = self.text.document(), theme.colours()
+        document, colours, anchors = self.text.document(), theme.colours(), {}
         root = document and document.rootFrame()
         assert document and root
         self.contents.blockSignals(True)
         self.contents.setCurrentRow(list(self._texts).index(url.fileName() or self.text.source().fileName()))
         self.contents.blockSignals(False)
+        (editing := QTextCursor(document)).beginEditBlock()  # or each change would lay the page out anew
         document.setDocumentMargin(16)
         for table in (frame for frame in root.childFrames() if isinstance(frame, QTextTable)):
             look = table.format()
@@ -88,10 +89,12 @@ class Manual(QDialog):
             if style.headingLevel():
                 style.setTopMargin(18 if block.position() else 0)
                 style.setBottomMargin(6)
-                if re.sub(r"[^\w -]", "", block.text().lower()).replace(" ", "-") == url.fragment():
-                    self.text.moveCursor(QTextCursor.MoveOperation.End)  # so that the heading ends up on top
-                    self.text.setTextCursor(QTextCursor(block))
+                anchors[re.sub(r"[^\w -]", "", block.text().lower()).replace(" ", "-")] = block
             elif style.hasProperty(QTextFormat.Property.BlockCodeFence):
                 style.setBackground(QColor(colours.window))
                 style.setNonBreakableLines(False)
             QTextCursor(block).setBlockFormat(style)
+        editing.endEditBlock()
+        if heading := anchors.get(url.fragment()):
+            self.text.moveCursor(QTextCursor.MoveOperation.End)  # so that the heading ends up on top
+            self.text.setTextCursor(QTextCursor(heading))

@@ -1,6 +1,7 @@
-"""Keeps the files of a stack in the order of the defocus values, whichever of the two comes first."""
+"""Opening a stack: what its files say of the setup, and their order beside the defocus values."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -8,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from srop_core.errors import InputError
-from srop_core.io.images import FrameStack, Suggestion
+from srop_core.io.calibration import check_flat_rows, load_arrays
+from srop_core.io.images import Choice, FrameStack, Suggestion, open_frames
 from srop_core.io.pairing import DoubtfulPairing, labelled, pair
-from srop_core.settings import Setup, SetupArrays
+from srop_core.settings import Setup
 from srop_core.settings.tables import DEFOCUS_KEYS
+from srop_gui.model.frames import MeasuredFrames
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.state import MeasuredFrames
 from srop_gui.widgets.notation import format_terms
 
 _IN_DOUBT = "It is not clear which file was taken where: choose in the notice above, or open them again."
@@ -27,21 +29,48 @@ class Remark(NamedTuple):
     actions: Mapping[str, Callable[[], object]] = {}
 
 
-class Pairer:
-    """Follows the files that it has opened. While their pairing is in doubt, the session solves nothing."""
+class Opener:
+    """Opens files in a session, and keeps them in the order of its defocus values, whichever of the two comes first.
 
-    def __init__(self, session: MeasureSession, say: Callable[..., None]) -> None:
-        self._session, self._say = session, say
+    While their pairing is in doubt, the session solves nothing. `solve` is called once an answer lets it.
+    """
+
+    def __init__(self, session: MeasureSession, say: Callable[..., None], solve: Callable[[], object]) -> None:
+        self._session, self._say, self._solve = session, say, solve
+        self.in_doubt = False  # the pairing or the metadata of the last files asks for a look
         self._source = MeasuredFrames(np.zeros((0, 0, 0)), "")
         self._seen: tuple[object, ...] = ()
         session.setup_changed.connect(self._follow)
 
-    def open(self, stack: FrameStack, setup: Setup | None = None, arrays: SetupArrays | None = None) -> Remark:
-        """Give the session these files, in order."""
-        name = stack.paths[0].name + (f" to {stack.paths[-1].name}" if len(stack.paths) > 1 else "")
-        self._session.open(source := MeasuredFrames(stack, name), setup, arrays)
+    def open(self, stack: FrameStack, reopen: Callable[[FrameStack], object], setup: Setup | None = None) -> Remark:
+        """Without a setup, what the files say of it is offered. `reopen` gets them again, if read in another way."""
+        session, name = self._session, stack.paths[0].name + f" to {stack.paths[-1].name}" * (len(stack.paths) > 1)
+        check_flat_rows(stack, setup or session.config.own_setup)
+        session.open(source := MeasuredFrames(stack, name), setup, load_arrays(setup) if setup else None)
         self._source = source
-        return self.settle() or Remark()
+        text, level, choices = self.settle() or Remark()
+
+        def read_as(choice: Choice) -> None:
+            reopen(open_frames(stack.paths, choice))
+
+        lines = [text, *stack.warnings]
+        actions = dict(choices)
+        actions.update({label: partial(read_as, choice) for label, choice in stack.alternatives.items()})
+        differing = [one for one in stack.suggestions if not setup and _differs(one, session.setup)]
+        if not setup and (carried := _carried_setup(stack)) and carried != session.setup:
+            lines.append("SROP saved these frames together with their setup.")
+            actions["Use that setup"] = lambda: session.load_setup(carried, load_arrays(carried))
+        elif differing:
+            lines += [*(one.text for one in differing), "Check this before you use it."]
+            actions["Use them" if len(differing) > 1 else "Use it"] = partial(self._take, differing)
+        self.in_doubt = bool(session.obstacle or differing)
+        return Remark(" ".join(filter(None, lines)), "doubtful" if stack.warnings else level, actions)
+
+    def _take(self, suggestions: Iterable[Suggestion]) -> None:
+        session, before = self._session, self._session.setup.diversity.frames
+        session.edit(**_suggested(suggestions))
+        if before != session.setup.diversity.frames == session.frame_count and not session.obstacle:
+            self._solve()  # their places were all that was missing
 
     def settle(self, by_names: bool = True) -> Remark | None:
         """Puts the frames in order, and says which. None unless there is one defocus value for each of several."""
@@ -112,7 +141,7 @@ class Pairer:
         self._session.obstacle = ""
         self._say(*self._remark([]))
         if wanted and self._session.solver.state == "idle":
-            self._session.solve()
+            self._solve()
 
     def _arrange(self, frames: list[int]) -> None:
         if frames != self._paired():
@@ -124,7 +153,7 @@ class Pairer:
             self._seen = self._state()
 
 
-def differs(suggestion: Suggestion, setup: Setup) -> bool:
+def _differs(suggestion: Suggestion, setup: Setup) -> bool:
     """Whether a file's metadata says something else than the setup. Positions may have another zero."""
     if suggestion.key in DEFOCUS_KEYS and setup.diversity.is_travel:
         given, offered = np.sort(setup.diversity.defocus), np.sort(suggestion.value)
@@ -132,7 +161,7 @@ def differs(suggestion: Suggestion, setup: Setup) -> bool:
     return not np.array_equal(getattr(getattr(setup, suggestion.table), suggestion.key), suggestion.value)
 
 
-def suggested(suggestions: Iterable[Suggestion]) -> dict[str, dict[str, object]]:
+def _suggested(suggestions: Iterable[Suggestion]) -> dict[str, dict[str, object]]:
     """The changes of the setup that take them, each in place of its alternatives."""
     tables: dict[str, dict[str, object]] = {}
     for one in suggestions:
@@ -145,3 +174,10 @@ def suggested(suggestions: Iterable[Suggestion]) -> dict[str, dict[str, object]]
             table.update(f_number=None, sampling=None)
         table[one.key] = one.value
     return tables
+
+
+def _carried_setup(stack: FrameStack) -> Setup | None:
+    try:
+        return replace(Setup.from_dict(stack.header["setup"]), simulation=None)
+    except (KeyError, TypeError, AttributeError, InputError):
+        return None

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -17,69 +16,44 @@ from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.calibration import load_arrays
 from srop_core.io.map_results import judged
-from srop_core.optics.pupil import Bench
 from srop_core.result import Result
-from srop_core.settings import Part, Setup, SetupArrays, for_frames
+from srop_core.settings import Part, Setup, SetupArrays
 from srop_core.settings.setup import Calibration
 from srop_core.workers import core_count
-from srop_gui.model.background import Runner, Task
-from srop_gui.model.setups import Configuration, changed_labels, judged_as, same_problem, with_serial
-from srop_gui.model.solver import PATIENCE_S, POLL_MS, Frames, Solve, SolveProgress, Solver
-from srop_gui.model.state import Display, MeasuredFrames, Origin, Run, Runs
+from srop_gui.model.background import Task
+from srop_gui.model.frames import MeasuredFrames, OpenFrames
+from srop_gui.model.setups import changed_labels, judged_as, same_problem, with_serial
+from srop_gui.model.solver import PATIENCE_S, Solve, SolveProgress, Solver
+from srop_gui.model.state import Display, Origin, Run, Runs
 
 if TYPE_CHECKING:
     from srop_core.measure.field.result import FieldResult
 
 
-class FrameCountError(InputError):
-    """The setup's defocus values do not match the picked frames."""
-
-
-class MeasureSession(QObject):
-    """Keeps the settings in `config`, the frames, the `runs` and the `solver` in step.
+class MeasureSession(OpenFrames):
+    """Changes the settings and the frames, and keeps the `runs` and the `solver` in step with them.
 
     Methods raise InputError and then change nothing; `edit` and the solves report through `failed` instead.
     """
 
     setup_changed = pyqtSignal()
-    source_changed = pyqtSignal()  # other frames, or another pick among them
     runs_changed = pyqtSignal()
-    shown_changed = pyqtSignal()  # anything that the views draw
     phase_changed = pyqtSignal()  # in its place, for a solve's quick steps
     field_leaving = pyqtSignal()  # while the field and its frames are still here
     part_typed = pyqtSignal()
-    failed = pyqtSignal(Exception)
 
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
-        self.config, self.display = Configuration(), Display()
-        self.runs, self.solver = Runs(self.runs_changed.emit), Solver(self)
-        self.source: MeasuredFrames | None = None  # None while `setup.simulation` makes the frames
-        self.simulated: Frames | None = None
-        self.series = 0  # counts the sets of frames
-        self.picked: tuple[int, ...] | None = None
-        self.frame_index = 0
-        self.frame: Array | None = None  # the whole frame at `frame_index`
+        self.runs, self.solver, self.display = Runs(self.runs_changed.emit), Solver(self), Display()
         self.field: FieldResult | None = None  # all spots of the picked frames, if they have been solved
         self.solve_on_change = self.closed = False
         self.obstacle = ""  # why the frames must not be solved yet
-        self._spots: tuple[Array | None, list[tuple[float, float]]] = None, []
-        self._simulator: Runner[Frames] = Runner("simulation", self, POLL_MS, PATIENCE_S)
-        self._simulator.finished.connect(self._take_simulated)
         self.solver.advanced.connect(self._show_progress)
         self.solver.failed.connect(self.failed)
         for signal in self.runs_changed, self.solver.state_changed:
             signal.connect(self.shown_changed)
 
     # Settings
-
-    @property
-    def setup(self) -> Setup:
-        return with_serial(self.config.current.setup, self.config.serial)
-
-    @property
-    def arrays(self) -> SetupArrays:
-        return self.config.current.arrays
 
     @property
     def subtracts_calibration(self) -> bool:
@@ -166,31 +140,6 @@ class MeasureSession(QObject):
 
     # Frames
 
-    @property
-    def frame_count(self) -> int:
-        return self.source.shape[0] if self.source else self.setup.diversity.frames
-
-    @property
-    def source_name(self) -> str:
-        return self.source.name if self.source else "simulation" if self.setup.simulation else ""
-
-    @property
-    def repeat_count(self) -> int:
-        """How many whole measurements the picked frames would be; 0 unless they are several."""
-        count, rest = divmod(len(self.indices(self.picked)), size := self.setup.diversity.frames)
-        return count if self.source and count > 1 and not (rest or self.frame_count == size) else 0
-
-    def indices(self, picked: tuple[int, ...] | None) -> tuple[int, ...]:
-        """No pick is all of the frames."""
-        return picked or tuple(range(self.frame_count))
-
-    def frames_setup(self) -> Setup:
-        """The setup for the picked frames. Raises FrameCountError."""
-        try:
-            return for_frames(self.setup, self.indices(self.picked), self.frame_count)
-        except InputError as error:
-            raise FrameCountError(str(error)) from None
-
     def open(
         self,
         source: MeasuredFrames | None,
@@ -243,55 +192,9 @@ class MeasureSession(QObject):
         if self.solve_on_change:
             self.solve()
 
-    def show_frame(self, index: int) -> None:
-        try:
-            frames = self.source.read([index]) if self.source else self.simulated and self.simulated[0][index:]
-        except InputError as error:
-            return self.failed.emit(error)
-        self.frame_index, self.frame = index, None if frames is None or not len(frames) else frames[0]
-        self.source_changed.emit()
-        self.shown_changed.emit()
-
-    def spots(self) -> list[tuple[float, float]]:
-        """Row and column of each spot in the frame on show, brightest first."""
-        from srop_core.frames.spots import find_spots
-
-        if self._spots[0] is not self.frame:
-            self._spots = self.frame, []
-            if self.frame is not None and self.setup.source.kind != "scene":
-                with suppress(InputError):  # a run would say why
-                    self._spots[1].extend(find_spots(self.frame, Bench(self.setup, self.arrays)))
-        return self._spots[1]
-
-    def loader(self) -> Callable[[], Frames]:
-        """Reads the picked frames or waits for the simulated ones, on whichever thread."""
-        source, picked, simulated, simulation = self.source, self.picked, self.simulated, self._simulator.task
-
-        def load() -> Frames:
-            frames = (source.read(picked), None) if source else simulated or (simulation and simulation.outcome())
-            assert frames
-            return frames
-
-        return load
-
     def _new_frames(self) -> None:
-        setup, arrays = self.setup, self.arrays
-
-        def work(_task: Task[Frames]) -> Frames:
-            from srop_core.simulation.frames import simulate
-
-            return simulate(setup, arrays)
-
-        self.frame = self.simulated = None
-        self.frame_index = min(self.frame_index, self.frame_count - 1)
-        self._simulator.abandon()
-        if setup.simulation:
-            self._simulator.start(work)
+        super()._new_frames()
         self.runs.show(None)
-
-    def _take_simulated(self, task: Task[Frames]) -> None:
-        self.simulated = self.simulated or task.result  # a session file brings its own
-        self.failed.emit(task.error) if task.error else self.show_frame(self.frame_index)
 
     def _announce(self) -> None:
         for signal in self.setup_changed, self.source_changed, self.shown_changed:

@@ -7,8 +7,9 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.io.session import Session as Stored
 from srop_core.result import Result
+from srop_gui.model.frames import MeasuredFrames
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.state import MeasuredFrames, Origin, Run
+from srop_gui.model.state import Origin, Run
 from srop_gui.storage.preferences import listed, typed
 
 MOST_AUTOSAVED_RUNS = 8

@@ -1,53 +1,20 @@
-"""What a session is made of: measured frames, finished runs, and how they are displayed."""
+"""A session's finished runs, and how they are displayed."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
-
-import numpy as np
+from typing import Literal
 
 from srop_core.arrays import Array
 from srop_core.optics.zernike import ORDERINGS
 from srop_core.result import Result
 from srop_core.settings import Diversity, Optics, Setup
 
-if TYPE_CHECKING:
-    from srop_core.io.images import FrameStack
-
 UNITS = ("rad", "waves", "nm")
 DECIMALS = {"rad": 3, "waves": 4, "nm": 1}  # each resolves about a milliradian
-MOST_HELD_PX = 20_000_000
 MOST_RUNS = 30
 # One solve of frames, or their calibration; the mean of frames as repeats, or of other runs; a map from a file.
 Origin = Literal["frames", "calibration", "repeats", "mean", "map"]
-
-
-class MeasuredFrames:
-    """Measured frames, in an `order`. Small files are read at once, so that the camera's program can overwrite them."""
-
-    def __init__(self, frames: "FrameStack | Array", name: str) -> None:
-        self.name, self.shape, self.order = name, tuple(frames.shape), list(range(len(frames)))
-        self.stack = None if isinstance(frames, np.ndarray) else frames
-        if self.stack and (len(frames) == 1 or math.prod(self.shape) <= MOST_HELD_PX):
-            with self.stack:
-                frames = self.stack.read()
-        self.frames = frames  # in the files' order
-
-    def read(self, indices: Sequence[int] | None = None) -> Array:
-        """Some of them, or all."""
-        stored = self.order if indices is None else [self.order[index] for index in indices]
-        return self.frames[stored] if isinstance(self.frames, np.ndarray) else self.frames.read(stored)
-
-    def name_of(self, index: int, frames_each: int) -> str:
-        """Of the measurement that begins at this frame: its file's, unless a file holds several."""
-        if self.stack and len(self.stack.paths) * frames_each >= len(self.order):
-            return self.stack.file_of(self.order[index]).name
-        return f"frame {index}"
-
-    def close(self) -> None:
-        if self.stack:
-            self.stack.close()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,8 +11,9 @@ from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout, Q
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.installation import user_folder
+from srop_gui.model.frames import MeasuredFrames
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.state import Display, MeasuredFrames
+from srop_gui.model.state import Display
 from srop_gui.pages.measure.page import TABS, MeasurePage
 from srop_gui.pages.measure.view import LazyPage
 from srop_gui.panels.column import SettingsColumn

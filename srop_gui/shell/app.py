@@ -24,11 +24,12 @@ from srop_core.hardware.driver import ending_signals
 from srop_core.io.installation import log_file, resources_folder
 from srop_core.threads import share_one_heap
 from srop_core.version import __version__
+from srop_gui.model import autosave
 from srop_gui.model.setups import examples
 from srop_gui.pages.measure.page import TABS
 from srop_gui.pages.stack import PAGES
 from srop_gui.shell.window import MainWindow
-from srop_gui.storage import autosave, preferences
+from srop_gui.storage import preferences
 from srop_gui.storage.preferences import own_folder
 from srop_gui.widgets import theme
 from srop_gui.widgets.messages import Banner, banner_of, error_box, log

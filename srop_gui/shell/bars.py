@@ -15,7 +15,7 @@ from srop_gui.widgets import theme
 from srop_gui.widgets.controls import ChoiceBox, Flag, explained, row, tool
 from srop_gui.widgets.messages import plain_label
 from srop_gui.widgets.notation import format_figure
-from srop_gui.workflows.jobs import Jobs
+from srop_gui.workflows.jobs import JOBS, Jobs
 
 _TIMED_AFTER_S = 3  # a solve that takes longer shows how long it has run
 
@@ -26,7 +26,7 @@ class JobBar(QWidget):
     def __init__(self, jobs: Jobs, notices: Notices, show_manual: Callable[[str], object]) -> None:
         super().__init__()
         self._jobs, self.title = jobs, plain_label(role="heading")
-        most_steps = max(len(job.steps) for job in jobs.catalogue.values())
+        most_steps = max(len(job.steps) for job in JOBS.values())
         self.steps = [tool("", "A step", notices.guarded(jobs.take, index)) for index in range(most_steps)]
         tip = "Do the job on a simulated bench, with no hardware and no files."
         self.practice = Flag("Practice", tip, lambda on: notices.perform(partial(jobs.start, jobs.key, on)))

@@ -12,16 +12,16 @@ from PyQt6.QtWidgets import QApplication, QMenu, QMenuBar, QMessageBox
 from srop_core.io.installation import log_file
 from srop_core.version import __version__
 from srop_gui.dialogs.manual import Manual
+from srop_gui.model import autosave
 from srop_gui.model.session import MeasureSession
 from srop_gui.model.setups import benches, examples
 from srop_gui.model.state import UNITS
 from srop_gui.pages.measure.page import TABS
 from srop_gui.pages.stack import PAGES, Notices, Pages
-from srop_gui.storage import autosave
 from srop_gui.widgets import theme
 from srop_gui.workflows.bench import BenchDialogs
 from srop_gui.workflows.documents import Documents
-from srop_gui.workflows.jobs import Jobs
+from srop_gui.workflows.jobs import JOBS, Jobs
 
 PAGE_KEYS = {"Measure": "Ctrl+1", "Live": "Ctrl+2", "Studies": "Ctrl+3", "Correct": "Ctrl+4", "Field": "Ctrl+5"}
 
@@ -51,7 +51,7 @@ class Menus(QMenuBar):
         self.manual: Manual | None = None  # built when it is first asked for
         self.recent = self._menu("Open &recent", (), self._recent)
         self.bench_menu = self._menu("&Bench", self._bench(bench), self._saved_benches)
-        numbered = enumerate(jobs.catalogue.items(), 1)
+        numbered = enumerate(JOBS.items(), 1)
         started = (Item(f"&{n} {job.title}", job.summary, partial(jobs.start, key)) for n, (key, job) in numbered)
         self.jobs = self._menu("&Jobs", started)
         for menu in (

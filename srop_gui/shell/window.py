@@ -13,7 +13,8 @@ from srop_core.errors import InputError
 from srop_core.io.calibration import load_arrays
 from srop_core.io.setup_file import named_files, without_files
 from srop_core.settings import Setup, SetupArrays
-from srop_gui.model.session import FrameCountError, MeasureSession
+from srop_gui.model.frames import FrameCountError
+from srop_gui.model.session import MeasureSession
 from srop_gui.pages.measure.page import MeasurePage
 from srop_gui.pages.stack import Notices, Pages
 from srop_gui.panels.column import SettingsColumn
@@ -24,7 +25,6 @@ from srop_gui.storage.preferences import listed, typed
 from srop_gui.widgets import theme
 from srop_gui.widgets.messages import Banner, ask, sentence
 from srop_gui.workflows.bench import BenchDialogs
-from srop_gui.workflows.catalogue import JOBS
 from srop_gui.workflows.documents import Documents
 from srop_gui.workflows.jobs import Jobs
 
@@ -47,7 +47,7 @@ class MainWindow(QMainWindow):
         self.pages = pages = Pages(session, notices, self.column, self.measure)
         self.documents: Documents = Documents(session, notices, pages)
         self.bench: BenchDialogs = BenchDialogs(session, notices, pages, self.documents)
-        self.jobs = Jobs(session, notices, pages, self.documents, self.bench, JOBS)
+        self.jobs = Jobs(session, notices, pages, self.documents, self.bench)
         self.menus: Menus = Menus(session, notices, pages, self.documents, self.bench, self.jobs)
         self.tools = ToolBar(session, self.menus.commands, self.menus.jobs)
         self.job_bar = JobBar(self.jobs, notices, self.menus.show_manual)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from srop_core.errors import InputError
 from srop_core.io.atomic import write_whole
@@ -30,7 +30,7 @@ def own_folder(name: str = "") -> Path:
     return folder
 
 
-def load(topic: str = "preferences") -> dict[str, Any]:
+def load(topic: str = "preferences") -> dict[str, object]:
     """What was saved under this topic; nothing if that is missing or damaged."""
     try:
         stored = json.loads((user_folder() / f"{topic}.json").read_bytes())
@@ -50,7 +50,7 @@ def save(values: Mapping[str, object], topic: str = "preferences") -> None:
         log.warning("%s.json was not saved: %s", topic, error)
 
 
-def remembered() -> dict[str, Any]:
+def remembered() -> dict[str, object]:
     """What the file dialogs last used."""
     return load("files")
 

@@ -172,10 +172,14 @@ class Banner(QFrame):
         for place, (name, action) in enumerate((actions or {}).items(), 2):
             self._buttons.append(button := QPushButton(name))
             button.setToolTip(f"{name.rstrip('…')}, and dismiss this notice")
-            button.clicked.connect(self.clear)
-            button.clicked.connect(lambda _checked, action=action: action())
+            button.clicked.connect(lambda _checked, action=action: self._act(action))
             self._row.insertWidget(place, button)
         self.setVisible(bool(text))
+
+    def _act(self, action: Callable[[], object]) -> None:
+        self.clear()
+        with errors_shown(self):
+            action()
 
     def show_error(self, error: BaseException) -> None:
         self.say(sentence(error), "bad")

@@ -17,8 +17,9 @@ from srop_core.optics.pupil import Bench
 from srop_core.optics.twin import symmetry
 from srop_core.settings import Diversity, Setup, SetupArrays
 from srop_core.settings.setup import Calibration
+from srop_gui.model.frames import MeasuredFrames
 from srop_gui.model.session import MeasureSession
-from srop_gui.model.state import FIRST_SETUP, MeasuredFrames
+from srop_gui.model.state import FIRST_SETUP
 from srop_gui.pages.stack import Notices, Pages
 from srop_gui.storage.preferences import own_folder
 from srop_gui.widgets.messages import ask

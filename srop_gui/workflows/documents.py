@@ -11,8 +11,8 @@ from PyQt6.QtWidgets import QApplication, QInputDialog, QWidget
 from srop_core.analysis.field import Field
 from srop_core.errors import InputError
 from srop_core.io.atomic import confirm_replacing
-from srop_core.io.calibration import check_flat_rows, is_calibration, load_arrays
-from srop_core.io.images import Choice, FrameStack, Suggestion, open_frames, write_frames
+from srop_core.io.calibration import is_calibration, load_arrays
+from srop_core.io.images import FrameStack, write_frames
 from srop_core.io.map_results import NOTE_CODES, judged
 from srop_core.io.session import SESSION_ENDING, is_session, load_session, save_session
 from srop_core.io.session import Session as Stored
@@ -20,13 +20,12 @@ from srop_core.io.setup_file import load_setup, named_files, save_setup
 from srop_core.settings import METHODS, Limits, Pupil, Scene, Setup
 from srop_gui.dialogs.export import ExportDialog
 from srop_gui.dialogs.open import IMAGE_FILTER, open_map, open_with_choices
-from srop_gui.model import session_file
-from srop_gui.model.pairing import Pairer, Remark, differs, suggested
+from srop_gui.model import autosave, session_file
+from srop_gui.model.pairing import Opener
 from srop_gui.model.session import MeasureSession
 from srop_gui.model.setups import Example, bench_path, judged_as
 from srop_gui.model.state import Run
 from srop_gui.pages.stack import Notices, Pages
-from srop_gui.storage import autosave
 from srop_gui.widgets.messages import ask, busy, sentence
 from srop_gui.widgets.pane import Pane
 from srop_gui.widgets.paths import ask_open_paths, ask_save_path, copy_view, in_use, save_view
@@ -41,13 +40,12 @@ class Documents:
         self._session, self._notices, self._pages = session, notices, pages
         self.recent: list[list[str]] = []  # newest first; a stack may be several files
         self.note = ""
-        self.in_doubt = False  # of the frames just opened: their pairing or their metadata asks for a look
         self.autosave = autosave.Autosave(pages)
         self.autosave.failed.connect(self._warn_of_loss)
         self._saved: list[Run] = []
         self._saved_field: Field | None = None
         self._setup_path: Path | None = None  # the last one loaded, whose comments a saved setup keeps
-        self._pairer = Pairer(session, notices.say)
+        self.opener = Opener(session, notices.say, session.solve)
         session.setup_changed.connect(self._guard_inputs)
         session.field_leaving.connect(self._set_field_aside)
         self._guard_inputs()
@@ -121,9 +119,8 @@ class Documents:
             stack.close()
             return self._open_map(stack.paths[0], setup_path)
         with busy():
-            setup = load_setup(setup_path) if setup_path else None
-            check_flat_rows(stack, setup or session.config.own_setup)
-            paired = self._pairer.open(stack, setup, load_arrays(setup) if setup else None)
+            reopen = partial(self._open_frames, setup_path=setup_path)
+            text, level, actions = self.opener.open(stack, reopen, load_setup(setup_path) if setup_path else None)
         self.note, self._setup_path = "", setup_path or self._setup_path
         pages.show_measurement()
         if pages.measure.pages["Calibration"].isVisible():  # it would hide the new map
@@ -131,36 +128,10 @@ class Documents:
         pages.column.reveal(pages.column.source)
         if known_bench and not session.obstacle and session.setup.diversity.frames == session.frame_count:
             session.solve()
-        self._remark_on(stack, setup_path, paired)
-
-    def _remark_on(self, stack: FrameStack, setup_path: Path | None, paired: Remark) -> None:
-        session, offer = self._session, not setup_path
-        lines, actions = [*filter(None, [paired.text]), *stack.warnings], dict(paired.actions)
-
-        def reopen(choice: Choice) -> None:
-            self._open_frames(open_frames(stack.paths, choice), setup_path)
-
-        for label, choice in stack.alternatives.items():
-            actions[label] = partial(reopen, choice)
-        differing = [one for one in stack.suggestions if offer and differs(one, session.setup)]
-        if offer and (carried := _carried_setup(stack)) and carried != session.setup:
-            lines.append("SROP saved these frames together with their setup.")
-            actions["Use that setup"] = lambda: session.load_setup(carried, load_arrays(carried))
-        elif differing:
-            lines += [*(one.text for one in differing), "Check this before you use it."]
-            actions["Use them" if len(differing) > 1 else "Use it"] = partial(self._take, differing)
         if session.frame_count == 1 and len(spots := session.spots()) > 1:
-            lines.append(f"The frame has {len(spots)} spots; the brightest is used.")
-            actions["Pick a spot"] = partial(self._pages.show_tab, "Frames")
-        self.in_doubt = bool(session.obstacle or differing)
-        if lines:
-            self._notices.say(" ".join(lines), "doubtful" if stack.warnings else paired.level, actions)
-
-    def _take(self, suggestions: Sequence[Suggestion]) -> None:
-        session, before = self._session, self._session.setup.diversity.frames
-        session.edit(**suggested(suggestions))
-        if before != session.setup.diversity.frames == session.frame_count and not session.obstacle:
-            session.solve()  # their places were all that was missing
+            text += f" The frame has {len(spots)} spots; the brightest is used."
+            actions = {**actions, "Pick a spot": partial(pages.show_tab, "Frames")}
+        self._notices.say(text.strip(), level, actions)
 
     def load_setup(self, path: Path) -> None:
         """Frames that are open stay open."""
@@ -170,7 +141,7 @@ class Documents:
         self._setup_path = path
         self._notices.clear()
         self._notices.tell(f"Loaded {path.name}")
-        if paired := self._pairer.settle():
+        if paired := self.opener.settle():
             self._notices.say(*paired)
 
     def show_example(self, example: Example) -> None:
@@ -322,10 +293,3 @@ class Documents:
 
     def _warn_of_loss(self, error: Exception) -> None:
         self._notices.say(f"Unsaved results would not survive a crash. {sentence(error)}", "doubtful")
-
-
-def _carried_setup(stack: FrameStack) -> Setup | None:
-    try:
-        return replace(Setup.from_dict(stack.header["setup"]), simulation=None)
-    except (KeyError, TypeError, AttributeError, InputError):
-        return None

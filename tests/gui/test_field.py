@@ -4,7 +4,7 @@ import numpy as np
 
 from srop_core.io.session import load_session
 from srop_core.measure.field.simulated import EXAMPLE_SETUP, simulate_field
-from srop_gui.storage import autosave
+from srop_gui.model import autosave
 
 
 def test_a_field_is_solved_and_a_click_opens_a_spot(user, monkeypatch):

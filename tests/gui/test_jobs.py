@@ -14,8 +14,7 @@ from srop_gui.model.setups import examples
 from srop_gui.model.state import FIRST_SETUP
 from srop_gui.pages import field as field_view
 from srop_gui.workflows import jobs
-from srop_gui.workflows.catalogue import JOBS
-from srop_gui.workflows.jobs import practice_setup
+from srop_gui.workflows.jobs import JOBS, practice_setup
 from tests.gui.driving import ASTIGMATISM_RAD, BENCH, COMA_RAD, frames_of, rad_of
 from tests.simulated_lab import SETUP as SLM_BENCH
 

@@ -13,7 +13,8 @@ from srop_core.io.session import load_session
 from srop_core.measure import repeats as batch_repeats
 from srop_core.result import Defect
 from srop_gui.dialogs.export import ExportDialog
-from srop_gui.model.state import MOST_RUNS, MeasuredFrames
+from srop_gui.model.frames import MeasuredFrames
+from srop_gui.model.state import MOST_RUNS
 from tests.gui.driving import BENCH
 from tests.results import SETUP, X, Y, frame, lopsided, result_with
 

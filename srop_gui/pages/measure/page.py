@@ -9,12 +9,10 @@ from PyQt6.QtWidgets import QSplitter, QTabWidget
 from srop_gui.model.session import MeasureSession
 from srop_gui.pages.measure.beam import BeamFiguresView, BeamView
 from srop_gui.pages.measure.calibration import CalibrationView
-from srop_gui.pages.measure.defects import DefectsView, SegmentsView
-from srop_gui.pages.measure.frames import FramesView, ObjectView
 from srop_gui.pages.measure.imaging import ImagingView, ProfileView
-from srop_gui.pages.measure.part import PartView
+from srop_gui.pages.measure.part import DefectsView, PartView, SegmentsView
 from srop_gui.pages.measure.results import ResultsView
-from srop_gui.pages.measure.retrieval import RetrievalView, TruthView
+from srop_gui.pages.measure.retrieval import FramesView, ObjectView, RetrievalView, TruthView
 from srop_gui.pages.measure.verdict import VerdictView
 from srop_gui.pages.measure.view import LazyPage, SessionView
 from srop_gui.pages.measure.zernike import ZernikeView

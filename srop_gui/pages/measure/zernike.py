@@ -17,7 +17,7 @@ from srop_gui.widgets import theme
 from srop_gui.widgets.controls import ChoiceBox, Flag, column, row
 from srop_gui.widgets.pane import Listing
 
-NAME, BAR, VALUE, SIGMA = range(4)  # the columns
+BAR = 1  # the column between the name and the value
 _SHORTER = {"secondary ": "2nd ", "tertiary ": "3rd ", "astigmatism": "astig.", "afoil": ".", "22.5°": "22°"}
 
 

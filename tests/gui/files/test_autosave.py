@@ -8,7 +8,8 @@ from PyQt6.QtWidgets import QInputDialog, QPushButton
 
 from srop_core.io.session import Session, save_session, source_of
 from srop_core.io.setup_file import save_setup
-from srop_gui.storage import autosave, preferences
+from srop_gui.model import autosave
+from srop_gui.storage import preferences
 from srop_gui.widgets.messages import Banner
 from tests.gui.driving import BENCH, frames_of
 
@@ -57,7 +58,7 @@ def test_only_results_that_were_offered_expire(monkeypatch):
 CRASH = """
 import os
 from srop_core.io.session import Session
-from srop_gui.storage.autosave import Autosave
+from srop_gui.model.autosave import Autosave
 from tests.results import SETUP
 saver = Autosave()
 saver.keep(Session(setup=SETUP, source="crashed"))

@@ -9,7 +9,7 @@ from PIL import Image, PngImagePlugin
 
 from srop_core import read_scan
 from srop_core.io.setup_file import save_setup
-from srop_gui.model import state
+from srop_gui.model import frames as frames_module
 from tests.gui.driving import BENCH, COMA_RAD, frames_of, rad_of
 from tests.parts import Part
 
@@ -28,9 +28,9 @@ def test_files_are_paired_with_their_setup_by_name(user):
     assert rad_of(user.result(), 8) == pytest.approx(COMA_RAD, abs=0.02) and rad_of(user.result(), 6) < 0
 
 
-@pytest.mark.parametrize("most_held_px", [state.MOST_HELD_PX, 0])
+@pytest.mark.parametrize("most_held_px", [frames_module.MOST_HELD_PX, 0])
 def test_values_that_come_later_are_paired_too_but_a_change_of_sign_stands(user, monkeypatch, most_held_px):
-    monkeypatch.setattr(state, "MOST_HELD_PX", most_held_px)
+    monkeypatch.setattr(frames_module, "MOST_HELD_PX", most_held_px)
     user.open(*files(user, "z_900.tif", "z_-900.tif"))
     user.session.pick([0])
     user.session.edit(diversity={"defocus_um": [900, -900]})
