@@ -77,6 +77,7 @@ def test_the_guide_waits_for_a_doubtful_pairing_to_be_chosen(user):
     user.click(guide.finish)
     assert guide.isVisible() and "in doubt" in guide.banner.text()
     guide.banner._buttons[1].click()
+    assert not guide.draft.solver.runner.busy
     user.click(guide.finish)
     assert user.session.frame_count == 2 and not guide.isVisible()
 

@@ -1,10 +1,7 @@
 import numpy as np
 import pytest
-import tifffile
-from PIL import Image
 from PyQt6.QtCore import QMimeData, QPointF, Qt, QUrl
 from PyQt6.QtGui import QDropEvent
-from PyQt6.QtWidgets import QApplication
 
 from srop_core.io.setup_file import load_setup
 from srop_gui.model.setups import examples
@@ -12,7 +9,7 @@ from srop_gui.workflows import documents
 from tests.gui.driving import BENCH, frames_of
 
 
-def test_bad_files_get_a_sentence_and_cost_nothing(user):
+def test_bad_files_and_places_get_a_sentence_and_cost_nothing(user):
     result, folder = user.measure(), user.folder
     whole = (folder / "frame.tif").read_bytes()
     bad = {"empty.tif": b"", "cut.tif": whole[:900], "words.png": b"Dear Sir", "old.srop": b"PK"}
@@ -24,19 +21,11 @@ def test_bad_files_get_a_sentence_and_cost_nothing(user):
         assert name in user.window.problem.text() and "went wrong" not in user.window.problem.text()
         assert (user.session.result, user.session.setup, user.session.source.name) == (result, BENCH, "frame.tif")
 
-
-def test_a_frame_of_nan_is_refused_and_the_earlier_run_stays(user):
-    result = user.measure()
-    user.open(user.saved(np.full((64, 64), np.nan, np.float32), "nan.tif"))
+    user.open(user.saved(np.full((64, 64), np.nan, np.float32), "void.tif"))
+    assert "void.tif holds no numbers" in user.window.problem.text()
     user.tab("Frames")
-    user.until(user.window.problem.text)
-    assert "went wrong" not in user.window.problem.text()
     user.window.tools.runs.activated.emit(0)
     assert user.session.result is result
-
-
-def test_an_unwritable_place_is_named(user):
-    user.measure()
     user.will_pick(user.folder / "absent" / "kept.srop")
     user.press("Ctrl+S")
     assert "kept.srop cannot be written" in user.window.problem.text()
@@ -55,20 +44,20 @@ def test_a_dropped_file_opens_and_is_listed_as_recent(user):
     assert user.session.source.name == "lens & é.tif"
 
 
-def test_metadata_is_only_offered(user):
-    path = user.folder / "tagged.tif"
-    tifffile.imwrite(path, frames_of()[0], imagej=True, resolution=(1 / 5.5, 1 / 5.5), metadata={"unit": "um"})
-    user.open(path)
-    assert "5.5 µm" in user.window.notice.text() and user.session.setup.optics.pixel_um == 3.45
-    user.click(user.window.notice._buttons[0])
-    assert user.session.setup.optics.pixel_um == 5.5
-
-
-def test_a_saved_setup_is_the_command_lines(user):
+def test_a_saved_setup_is_the_command_lines_and_a_bench_is_not_replaced_unasked(user, monkeypatch):
     user.session.reset(BENCH)
     user.will_pick(user.folder / "mine")
     user.menu("Save setup")
     assert load_setup(user.folder / "mine.toml") == BENCH
+
+    user.session.reset(BENCH)
+    user.window.documents.save_bench("HeNe")
+    monkeypatch.setattr(documents, "ask", lambda *_: None)
+    user.session.edit(optics={"f_number": 8})
+    user.window.documents.save_bench("HeNe")
+    user.window.menus.bench_menu.aboutToShow.emit()
+    user.window.menus.bench_menu.actions()[-1].trigger()
+    assert user.session.setup == BENCH
 
 
 @pytest.mark.parametrize("simulated", [False, True])
@@ -104,45 +93,12 @@ def test_a_session_reopens_to_the_same_screen_and_reruns_to_the_same_map(user, s
     np.testing.assert_allclose(user.run().phase_rad, result.phase_rad, atol=1e-4)
 
 
-def test_unsaved_results_outlive_a_quit(user):
-    result = user.measure()
-    window = user.launch()
-    assert user.session.setup == BENCH and user.session.result is None
-    user.click(window.notice._buttons[0])
-    np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
-    assert not user.session.is_stale()
-
-
 def test_a_reopened_example_still_lends_nothing(user):
     user.window.documents.show_example(examples()["paper"])
     user.will_pick(path := user.folder / "example.srop")
     user.press("Ctrl+S")
     user.launch(path)
     assert user.session.setup.camera.axis_px and user.session.config.own_setup.camera.axis_px is None
-
-
-def test_a_bench_is_not_replaced_unasked(user, user_folder, monkeypatch):
-    user.session.reset(BENCH)
-    user.window.documents.save_bench("HeNe")
-    monkeypatch.setattr(documents, "ask", lambda *_: None)
-    user.session.edit(optics={"f_number": 8})
-    user.window.documents.save_bench("HeNe")
-    user.window.menus.bench_menu.aboutToShow.emit()
-    user.window.menus.bench_menu.actions()[-1].trigger()
-    assert user.session.setup == BENCH
-
-
-def test_the_focused_view_is_copied_and_saved(user):
-    user.measure()
-    view = user.tab("PSF and MTF").mtf
-    view.setFocus()
-    user.press("Ctrl+Shift+C")
-    assert QApplication.clipboard().image().size() == view.size()
-    QApplication.clipboard().clear()
-    user.will_pick(user.folder / "mtf.png")
-    user.press("Ctrl+Shift+S")
-    with Image.open(user.folder / "mtf.png") as picture:
-        assert picture.size == (view.width(), view.height())
 
 
 def test_saved_frames_offer_the_setup_that_they_carry(user):

@@ -88,21 +88,7 @@ def test_known_phases_of_the_wrong_sign_are_picked_checked_and_reversed(user):
     assert result.sign_verified and rad_of(result, 6) == pytest.approx(ASTIGMATISM_RAD, abs=0.03)
 
 
-def test_files_are_said_to_be_paired_with_their_known_phases(user):
-    user.session.set_setup(IN_FOCUS)
-    user.open(*(user.saved(frame, name) for frame, name in zip(frames_of(IN_FOCUS), ("a.tif", "b.tif"), strict=True)))
-    assert user.window.notice.text() == "Paired a.tif with 5 = 1.2, b.tif with 5 = -1.2."
-
-
 def test_an_examples_known_phases_stay_with_it():
     example = IN_FOCUS.changed(simulation={})
     own = with_edits(BENCH, example, Settings(example.changed(diversity={"defocus_um": [500]}), SetupArrays()))
     assert own.diversity.defocus == (500,) and not own.diversity.zernike_rad
-
-
-def test_regions_are_typed_with_bars(user):
-    panel = user.window.column.reference
-    for section in panel, panel.more:
-        section.unfold()
-    user.type(panel.editors["excluded_mm"], "0; 1,5; 2 | 0; 0; 1; 0; 0; 1")
-    assert user.session.setup.analysis.excluded_mm == ((0, 1.5, 2), (0, 0, 1, 0, 0, 1))

@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from PIL import Image
 from PyQt6.QtCore import QPointF, Qt, QUrl
+from PyQt6.QtWidgets import QApplication
 
+from srop_core.measure.retrieve import Retrieval
 from srop_core.optics.grid import Grid
 from srop_core.settings import SetupArrays
 from srop_core.simulation.frames import simulate
@@ -14,8 +17,16 @@ def click_at(user, view, x, y):
     user.qtbot.mouseClick(view._canvas.viewport(), Qt.MouseButton.LeftButton, pos=point)
 
 
-def test_units_and_orderings(user):
+def test_terms_are_unticked_and_shown_in_each_unit_and_ordering(user):
     result, zernike = user.measure(), user.window.measure.zernike
+    zernike.table.setCurrentIndex(zernike.table.model().index([row.noll for row in zernike.terms].index(8), 0))
+    user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
+    assert user.session.result.rms_rad == pytest.approx(abs(ASTIGMATISM_RAD), abs=0.03)
+    assert not user.session.is_stale() and user.session.setup.analysis.remove_noll == (8,)
+    user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
+    np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
+
+    result, zernike = user.result(), user.window.measure.zernike
     user.choose(user.window.tools.unit, "nm")
     nm_per_rad = 532 / (2 * np.pi)
     np.testing.assert_allclose(user.tab("Retrieval").phase.values, result.phase_rad * nm_per_rad, rtol=1e-5)
@@ -28,16 +39,6 @@ def test_units_and_orderings(user):
         coma = next(row for row in zernike.terms[:3] if row.noll == 8)
         assert (coma.number, coma.value) == (number, pytest.approx(COMA_RAD * nm_per_rad * factor, rel=0.1))
         assert 0 < coma.sigma < 0.1 * coma.value
-
-
-def test_unticking_a_term_removes_it_and_ticking_brings_it_back(user):
-    result, zernike = user.measure(), user.window.measure.zernike
-    zernike.table.setCurrentIndex(zernike.table.model().index([row.noll for row in zernike.terms].index(8), 0))
-    user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
-    assert user.session.result.rms_rad == pytest.approx(abs(ASTIGMATISM_RAD), abs=0.03)
-    assert not user.session.is_stale() and user.session.setup.analysis.remove_noll == (8,)
-    user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
-    np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
 
 
 def test_a_dark_frame_is_taken_or_refused(user):
@@ -92,10 +93,20 @@ def test_a_profile_follows_its_ends(user):
     assert along_y[0] - along_y[len(along_y) // 2] == pytest.approx(-0.4 * np.sqrt(6) * 0.8**2, abs=0.06)
 
 
-def test_psf_and_mtf_are_in_lab_units(user):
+def test_psf_and_mtf_are_in_lab_units_and_can_be_copied_and_saved(user):
     result, view = user.measure(), user.tab("PSF and MTF")
     assert view.psf.values.max() == pytest.approx(result.strehl, abs=0.03)
     assert view.mtf.curves[0].xData[-1] == pytest.approx(1 / (532e-6 * 12), rel=1e-3)
+
+    view = user.tab("PSF and MTF").mtf
+    view.setFocus()
+    user.press("Ctrl+Shift+C")
+    assert QApplication.clipboard().image().size() == view.size()
+    QApplication.clipboard().clear()
+    user.will_pick(user.folder / "mtf.png")
+    user.press("Ctrl+Shift+S")
+    with Image.open(user.folder / "mtf.png") as picture:
+        assert picture.size == (view.width(), view.height())
 
 
 def test_a_frozen_live_frame_is_inspected_without_changing_the_bench(user):
@@ -126,20 +137,25 @@ def test_a_reference_from_another_setup_lowers_the_verdict_until_it_is_dropped(u
     assert user.session.result.verdict == "good" and not user.session.result.reference_subtracted
 
 
-def test_a_frame_of_nan_is_refused_as_it_is_opened(user):
-    result = user.measure()
-    user.open(user.saved(np.full((64, 64), np.nan, np.float32), "void.tif"))
-    assert "void.tif holds no numbers" in user.window.problem.text() and user.session.result is result
-
-
-def test_unsurprising_fitted_values_wait_behind_a_link(user):
+def test_unsurprising_fitted_values_wait_behind_a_link_and_watching_changes_nothing(user):
     texts, details = [one.text for one in user.measure().fitted], user.window.measure.verdict.details
     assert not all(text in details.toPlainText() for text in texts)
     details.anchorClicked.emit(QUrl("details"))
     assert all(text in details.toPlainText() for text in texts)
 
+    np.testing.assert_allclose(user.result().phase_rad, Retrieval(frames_of(), BENCH).run().phase_rad, atol=1e-4)
 
-def test_a_narrow_window_gives_the_live_view_the_settings_room(user):
+
+def test_the_live_view_takes_the_keys_from_the_settings_and_their_room_if_narrow(user):
+    user.session.reset(BENCH)
+    user.press("Ctrl+2")
+    live, box = user.window.pages.live.content(), user.window.column.optics.editors["wavelength_nm"]
+    user.type(box, "550", enter=False)
+    user.press("F5")
+    assert live.running and not box.hasFocus() and user.session.setup.optics.wavelength_nm == 550
+    live.stop()
+
+    user.press("Ctrl+1")
     window = user.window
     window.resize(960, 540)
     user.qtbot.wait(20)
@@ -148,16 +164,6 @@ def test_a_narrow_window_gives_the_live_view_the_settings_room(user):
     assert window.pages.bar.isVisible() and not window.column.isVisible()
     user.press("Ctrl+1")
     assert window.column.isVisible()
-
-
-def test_starting_the_live_view_takes_the_keys_from_the_settings(user):
-    user.session.reset(BENCH)
-    user.press("Ctrl+2")
-    live, box = user.window.pages.live.content(), user.window.column.optics.editors["wavelength_nm"]
-    user.type(box, "550", enter=False)
-    user.press("F5")
-    assert live.running and not box.hasFocus() and user.session.setup.optics.wavelength_nm == 550
-    live.stop()
 
 
 def test_f5_runs_and_cancels_a_study(user):

@@ -1,13 +1,16 @@
 import json
 import logging
 import os
+import runpy
 import shutil
 import subprocess
 import sys
+from itertools import product
 
 import pytest
 from PIL import Image
 from PyQt6.QtCore import Qt
+from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import (
     QAbstractButton,
     QApplication,
@@ -23,6 +26,7 @@ from srop_gui import entry
 from srop_gui.dialogs.guide import Guide
 from srop_gui.pages.measure.page import TABS
 from srop_gui.shell import app
+from srop_gui.storage import preferences
 from srop_gui.widgets import theme
 from srop_gui.widgets.pane import Pane, Section
 from tests.gui.driving import BENCH
@@ -48,15 +52,15 @@ def test_a_real_launch_solves_and_exits(tmp_path):
         assert len(picture.getcolors(10**6)) > 300
 
 
-def test_the_smoke_test_can_fail(tmp_path):
-    done = python("-m", "srop_gui", str(tmp_path / "absent.tif"), SROP_SMOKE_TEST=str(tmp_path / "seen.png"))
-    assert done.returncode == 1 and "absent.tif" in done.stderr
+def test_the_smoke_test_can_fail(user, tmp_path, capsys):
+    assert app._smoke_test(user.launch(tmp_path / "absent.tif"), tmp_path / "seen.png") == 1
+    assert "absent.tif" in capsys.readouterr().err
 
 
-def test_the_screenshots_can_be_made_anew(tmp_path):
-    images = installation.docs_folder() / "images"
-    done = python(str(images / "screenshots.py"), str(tmp_path))
-    assert done.returncode == 0, done.stderr
+def test_the_screenshots_can_be_made_anew(tmp_path, monkeypatch):
+    images, wait = installation.docs_folder() / "images", QTest.qWait
+    monkeypatch.setattr(QTest, "qWait", lambda _ms: wait(10))  # the pauses only make the pictures look settled
+    runpy.run_path(str(images / "screenshots.py"))["main"](tmp_path)
     screenshots = {path.name for path in images.glob("*.png") if not path.name.startswith("evidence")}
     assert {path.name for path in tmp_path.iterdir()} == screenshots
 
@@ -112,9 +116,15 @@ KEYS = "theme", "geometry", "splitters", "unfolded", "screen", "recent", "setup"
 NONSENSE = [[7, None], [[-1, "x"], [1e99, 2]]], {"optics": [], "unit": [], "tab": {}}, "é"
 
 
-@pytest.mark.parametrize("content", ["\0\1{", "[1]", *(json.dumps(dict.fromkeys(KEYS, value)) for value in NONSENSE)])
-def test_damaged_preferences_never_block_a_launch(user, user_folder, content):
+@pytest.mark.parametrize("content", ["\0\1{", "[1]"])
+def test_unreadable_preferences_count_as_none(user_folder, content):
     (user_folder / "preferences.json").write_text(content)
+    assert preferences.load() == {}
+
+
+@pytest.mark.parametrize("value", NONSENSE, ids=["list", "table", "text"])
+def test_damaged_preferences_never_block_a_launch(user, value):
+    preferences.save(dict.fromkeys(KEYS, value))
     window = user.launch()
     assert window.problem.text() == "" and user.session.setup.simulation
 
@@ -166,13 +176,12 @@ def test_tab_reaches_every_control(user):
     assert len(wanted) > 50 and not wanted - reached
 
 
-@pytest.mark.parametrize("size", [(1280, 650), (960, 490)], ids=["full HD at 150 %", "full HD at 200 %"])
-def test_nothing_is_clipped_on_a_small_screen(user, size):
+def test_nothing_is_clipped_on_a_small_screen(user):
     user.measure(BENCH.changed(diversity={"defocus_um": [-900, 500, 900]}))
     unfold_all(user)
     window = user.window
-    window.resize(*size)
-    for name in TABS:
+    for size, name in product([(1280, 650), (960, 490)], TABS):  # full HD at 150 % and at 200 %
+        window.resize(*size)
         user.tab(name)
         user.qtbot.wait(10)
         assert (window.width(), window.height()) == size

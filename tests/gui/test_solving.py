@@ -50,10 +50,6 @@ def test_a_new_user_measures_the_bead_stack_and_exports_it(user, public_data):
     np.testing.assert_array_equal(tifffile.imread(user.folder / "map.tif", key=0), result.phase_rad)
 
 
-def test_watching_does_not_change_the_answer(user):
-    np.testing.assert_allclose(user.measure().phase_rad, Retrieval(frames_of(), BENCH).run().phase_rad, atol=1e-4)
-
-
 def test_step_pause_resume_and_stop(user):
     user.session.reset(ENDLESS.changed(simulation={"aberration_rad": 0.3}))
     for count in 1, 2, 3:
@@ -84,31 +80,18 @@ def test_stop_frees_the_window_while_an_iteration_is_still_going(user, monkeypat
     assert user.result().iterations == 2
 
 
-def test_a_change_of_setting_interrupts_the_solve(user):
+def test_a_change_of_setting_and_closing_each_end_the_solve(user):
     start_endless(user)
     user.type(user.window.column.optics.editors["wavelength_nm"], "540")
     user.until(lambda: user.session.frame is not None)
     assert (user.session.solver.state, user.session.shown, user.session.runs) == ("idle", None, [])
 
-
-def test_closing_in_mid_solve_ends_the_worker(user):
     start_endless(user)
     user.quit()
     assert "solver" not in [thread.name for thread in threading.enumerate()]
 
 
-def test_run_takes_what_is_being_typed_and_refuses_nonsense(user):
-    first = user.measure()
-    box = user.window.column.optics.editors["wavelength_nm"]
-    user.type(box, "green", enter=False)
-    user.press("F5")
-    assert "Wavelength" in user.window.problem.text()
-    assert (user.session.solver.state, user.session.result, box.text()) == ("idle", first, "532")
-    user.type(box, "533", enter=False)
-    assert user.run().setup.optics.wavelength_nm == 533
-
-
-def test_a_result_of_other_settings_says_so_and_can_follow_by_itself(user):
+def test_a_result_follows_other_settings_and_run_takes_what_is_being_typed(user):
     user.measure()
     details = user.window.measure.verdict.details
     assert "changed" not in details.toPlainText()
@@ -117,6 +100,16 @@ def test_a_result_of_other_settings_says_so_and_can_follow_by_itself(user):
     user.menu("Run after each change")
     user.type(user.window.column.optics.editors["f_number"], "12.05")
     assert user.result().setup.optics.f_number == 12.05 and "changed" not in details.toPlainText()
+
+    user.menu("Run after each change")
+    first = user.result()
+    box = user.window.column.optics.editors["wavelength_nm"]
+    user.type(box, "green", enter=False)
+    user.press("F5")
+    assert "Wavelength" in user.window.problem.text()
+    assert (user.session.solver.state, user.session.result, box.text()) == ("idle", first, "532")
+    user.type(box, "533", enter=False)
+    assert user.run().setup.optics.wavelength_nm == 533
 
 
 def test_one_frame_of_a_stack_can_be_picked(user):
@@ -153,7 +146,7 @@ def test_changing_units_keeps_the_beam_and_the_defocus(user):
     assert not user.session.setup.diversity.sign_verified
 
 
-def test_an_example_lends_nothing_to_a_measured_frame(user):
+def test_an_example_lends_nothing_to_a_measured_frame_and_simulate_takes_the_present_optics(user):
     user.session.reset(BENCH)
     user.window.documents.show_example(examples()["paper"])
     user.type(user.window.column.aperture.editors["diameter_mm"], "25.4")
@@ -161,8 +154,6 @@ def test_an_example_lends_nothing_to_a_measured_frame(user):
     assert user.session.setup == BENCH.changed(pupil={"diameter_mm": 25.4})
     assert user.session.truth_rad is None
 
-
-def test_simulate_uses_the_present_optics(user):
     user.session.reset(BENCH)
     user.click(user.window.column.source.simulate)
     user.choose(user.window.column.simulation.editors["sample"], "none")

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QApplication
 from srop_core.errors import InputError
 from srop_gui.widgets import notation, theme
 from srop_gui.widgets.colour_bar import ColourScale
-from srop_gui.widgets.controls import PointBox
+from srop_gui.widgets.controls import PointBox, RegionsBox
 from srop_gui.widgets.image_view import ImageView
 from srop_gui.widgets.messages import Banner
 from srop_gui.widgets.number_box import NumberBox
@@ -82,10 +82,11 @@ def test_no_text_breaks_the_readers(text):
         assert values is None or np.isfinite(np.array(values, float)).all()
 
 
-def test_terms_and_points():
+def test_terms_regions_and_points():
     assert notation.parse_terms("Z8: -0,1, 5 = 0.3") == ((5, 0.3), (8, -0.1))
     assert notation.parse_terms("coma = 1") is None
     assert PointBox("Axis").parse("64,70") == (64, 70)
+    assert RegionsBox().parse("0; 1,5; 2 | 0; 0; 1; 0; 0; 1") == ((0, 1.5, 2), (0, 0, 1, 0, 0, 1))
     with pytest.raises(InputError, match="two numbers"):
         PointBox("Axis").parse("64")
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from PyQt6.QtWidgets import QInputDialog, QPushButton
 
@@ -29,22 +30,26 @@ def test_starting_with_another_file_loses_nothing(user, picks_the_oldest):
         window = user.launch(user.saved(frames_of(), name), setup)
         user.result()
         assert bool(offer(window)) == (name == "tuesday.tif")
-    user.launch()
+    result, window = user.result(), user.launch()
+    assert user.session.setup == BENCH and user.session.result is None
+    user.click(offer(window).findChild(QPushButton))
+    np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
+    assert not user.session.is_stale()
     assert [source_of(path) for path in autosave.kept()] == ["tuesday.tif", "monday.tif"]
     user.window.documents.reopen(autosave.kept())
     assert user.session.source.name == "monday.tif"
 
 
-@pytest.mark.parametrize("name", ["last.srop", "recovery/0a1b/unsaved.srop"])
-def test_what_release_1_0_left_is_offered_and_displaces_no_other_notice(user, user_folder, name):
-    (user_folder / name).parent.mkdir(parents=True, exist_ok=True)
-    save_session(Session(setup=BENCH, note="of release 1.0.0"), user_folder / name)
+def test_what_release_1_0_left_is_offered_and_displaces_no_other_notice(user, user_folder, picks_the_oldest):
+    (user_folder / "recovery/0a1b").mkdir(parents=True)
+    for name in "last.srop", "recovery/0a1b/unsaved.srop":
+        save_session(Session(setup=BENCH, note="of release 1.0.0"), user_folder / name)
     preferences.save({"setup": BENCH.changed(camera={"dark_file": "gone.tif"}).to_dict()})
     window = user.launch()
     assert window.notice.text() and offer(window) is not window.notice
     user.click(offer(window).findChild(QPushButton))
     assert window.documents.note == "of release 1.0.0"
-    assert not offer(user.launch())
+    assert len(autosave.kept()) == 2 and not autosave.take_unoffered()
 
 
 def test_only_results_that_were_offered_expire(monkeypatch):

@@ -9,11 +9,13 @@ from PIL import Image, PngImagePlugin
 
 from srop_core import read_scan
 from srop_core.io.setup_file import save_setup
+from srop_gui.dialogs.guide import Guide
 from srop_gui.model import frames as frames_module
 from tests.gui.driving import BENCH, COMA_RAD, frames_of, rad_of
 from tests.parts import Part
 
 BOTH = BENCH.changed(diversity={"defocus_um": [900, -900]})
+IN_FOCUS = BENCH.changed(diversity={"defocus_um": [0], "zernike_rad": [{5: 1.2}, {5: -1.2}]})
 FRAMES = frames_of(BOTH)
 
 
@@ -21,11 +23,15 @@ def files(user, *names):
     return [user.saved(frame, name) for frame, name in zip(FRAMES, names, strict=True)]
 
 
-def test_files_are_paired_with_their_setup_by_name(user):
+def test_files_are_paired_by_name_with_their_defocus_or_their_known_phases(user):
     save_setup(BOTH, user.folder / "bench.toml")
     user.open(*files(user, "z_900.tif", "z_-900.tif"), user.folder / "bench.toml")
     assert user.window.notice.text() == "Paired z_900.tif at +900 µm, z_-900.tif at -900 µm."
     assert rad_of(user.result(), 8) == pytest.approx(COMA_RAD, abs=0.02) and rad_of(user.result(), 6) < 0
+
+    user.session.reset(IN_FOCUS)
+    user.open(*(user.saved(frame, name) for frame, name in zip(frames_of(IN_FOCUS), ("a.tif", "b.tif"), strict=True)))
+    assert user.window.notice.text() == "Paired a.tif with 5 = 1.2, b.tif with 5 = -1.2."
 
 
 @pytest.mark.parametrize("most_held_px", [frames_module.MOST_HELD_PX, 0])
@@ -55,7 +61,7 @@ def test_a_doubtful_pairing_is_not_solved_until_it_is_chosen(user):
     assert user.result()
 
 
-def test_a_pngs_gamma_is_undone_by_a_button(user):
+def test_a_pngs_gamma_is_undone_by_a_button_in_the_guide_too(user):
     about = PngImagePlugin.PngInfo()
     about.add(b"gAMA", struct.pack(">I", 50000))
     Image.fromarray(np.sqrt(FRAMES[0] * 65535.0).round().astype(np.uint16)).save(user.folder / "a.png", pnginfo=about)
@@ -64,8 +70,14 @@ def test_a_pngs_gamma_is_undone_by_a_button(user):
     user.click(user.window.notice._buttons[0])
     np.testing.assert_allclose(user.session.frame, FRAMES[0], atol=1)
 
+    user.press("Ctrl+N")
+    guide = user.window.findChild(Guide)
+    user.click(guide.choose)
+    guide.banner._buttons[0].click()
+    np.testing.assert_allclose(guide.draft.frame, FRAMES[0], atol=1)
 
-def test_a_microscopes_na_replaces_the_f_number_on_request(user, tmp_path):
+
+def test_metadata_replaces_the_settings_only_on_request(user, tmp_path):
     from tests.io.test_vendor_formats import lif
 
     lif(tmp_path / "a.lif")
@@ -73,6 +85,13 @@ def test_a_microscopes_na_replaces_the_f_number_on_request(user, tmp_path):
     assert "NA of 1.4" in user.window.notice.text() and user.session.setup.optics.na is None
     user.click(user.window.notice._buttons[0])
     assert (user.session.setup.optics.na, user.session.setup.optics.f_number) == (1.4, None)
+
+    path = user.folder / "tagged.tif"
+    tifffile.imwrite(path, frames_of()[0], imagej=True, resolution=(1 / 5.5, 1 / 5.5), metadata={"unit": "um"})
+    user.open(path)
+    assert "5.5 µm" in user.window.notice.text() and user.session.setup.optics.pixel_um != 5.5
+    user.window.notice._buttons[0].click()
+    assert user.session.setup.optics.pixel_um == 5.5
 
 
 def test_a_files_oblong_pixels_and_uneven_planes_give_the_right_terms(user):
@@ -90,12 +109,13 @@ def test_a_files_oblong_pixels_and_uneven_planes_give_the_right_terms(user):
     assert [rad_of(user.result(), noll) for noll in (6, 8)] == pytest.approx([0.2, 0.3], abs=0.01)
 
 
-@pytest.mark.parametrize(("height_um", "offered_um"), [(8.3, 8.3), (8.6001, None), (0, None)])
-def test_a_fits_files_pixels_replace_both_sides(user, height_um, offered_um):
+def test_a_fits_files_pixels_replace_both_sides(user):
     from astropy.io import fits
 
-    fits.writeto(path := user.folder / "a.fits", frames_of()[0], fits.Header({"XPIXSZ": 8.6, "YPIXSZ": height_um}))
-    user.session.reset(BENCH.changed(optics={"pixel_height_um": 2.5}))
-    user.open(path)
-    user.click(user.window.notice._buttons[0])
-    assert (user.session.setup.optics.pixel_um, user.session.setup.optics.pixel_height_um) == (8.6, offered_um)
+    for height_um, offered_um in (8.3, 8.3), (8.6001, None), (0, None):
+        header = fits.Header({"XPIXSZ": 8.6, "YPIXSZ": height_um})
+        fits.writeto(path := user.folder / f"{height_um}.fits", FRAMES[0], header)
+        user.session.reset(BENCH.changed(optics={"pixel_height_um": 2.5}))
+        user.open(path)
+        user.window.notice._buttons[0].click()
+        assert (user.session.setup.optics.pixel_um, user.session.setup.optics.pixel_height_um) == (8.6, offered_um)
