@@ -130,7 +130,7 @@ class Opener:
         lists = setup.diversity.by_frame
         if len(set(setup.diversity.defocus)) > 1 or not (lists.keys() - {setup.diversity.defocus_key}):
             return str(labelled(stack, paired, setup))
-        phases = [Path(name).name for name in lists.get("map_file", ())]
+        phases = [Path(str(name)).name for name in lists.get("map_file", ())]
         phases = phases or [format_terms(terms) or "none" for terms in setup.diversity.terms]
         pairs = [f"{stack.file_of(frame).name} with {phase}" for frame, phase in zip(paired, phases, strict=False)]
         return ", ".join(pairs if len(pairs) < 5 else [*pairs[:2], "…", pairs[-1]])

@@ -78,7 +78,6 @@ def test_a_drawing_judges_the_part(text, outcome):
 
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(st.floats(0.1, 0.7))
-@pytest.mark.slow
 def test_annular_terms_are_mahajans(ratio):
     rho2, e2 = GRID.rho**2, ratio**2
     spherical = math.sqrt(5) * (6 * rho2**2 - 6 * (1 + e2) * rho2 + 1 + 4 * e2 + e2**2) / (1 - e2) ** 2

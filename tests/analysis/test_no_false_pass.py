@@ -141,9 +141,9 @@ def test_a_calibration_of_format_1_verifies_no_sign():
     assert not srop_core.retrieve(calibrated.frame(), calibrated.setup_for(calibrated.STORED, "zernike")).sign_verified
 
 
-@pytest.mark.parametrize("moved", [np.rot90, np.fliplr, lambda frame: frame[::-1, ::-1]])
-def test_a_camera_that_was_turned_or_flipped_makes_the_calibration_stale(moved):
-    setup = calibrated.setup_for(calibrated.STORED).changed(limits={"rms_nm": 200})
+@pytest.mark.parametrize(("moved", "method"), [(np.fliplr, "zernike"), (np.flip, "auto")])
+def test_a_camera_that_was_turned_or_flipped_makes_the_calibration_stale(moved, method):
+    setup = calibrated.setup_for(calibrated.STORED, method).changed(limits={"rms_nm": 200})
     result = srop_core.retrieve(moved(calibrated.SINGLE.frames(calibrated.OWN, calibrated.APERTURE)[0]), setup)
     assert result.conformity == "undecided"
     assert result.reasons[0].code == "calibration"
@@ -157,13 +157,14 @@ def test_a_part_is_not_taken_for_a_turn_of_the_camera():
         part = zernike.mix(enumerate(rng.normal(0, rms_rad / math.sqrt(11), 11), 5), bench.grid)
         assert not misorientation(known.reference_rad + part, light, bench)
     assert misorientation(np.rot90(known.reference_rad), light, bench) == "turned by 90°"
+    assert misorientation(np.fliplr(known.reference_rad), light, bench) == "flipped"
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not POKES.is_dir(), reason="needs the public data")
 def test_a_measured_poke_fails_in_its_report(tmp_path, capsys):
     optics = {"wavelength_nm": 532, "na": 1.2, "index": 1.333, "pixel_um": 0.08}
-    setup = srop_core.Setup.from_dict({"optics": optics, "diversity": {"defocus_um": [-3, -2, -1, 0, 1, 2, 3]}})
+    planes = {"defocus_um": [-3, -2, -1, 0, 1, 2, 3]}
+    setup = srop_core.Setup.from_dict({"optics": optics, "pupil": {"diameter_px": 32}, "diversity": planes})
     srop_core.calibrate(srop_core.read_frames(POKES / "actuator1_0.0000.tif"), setup, bench := tmp_path / "bench.npz")
     known = {"bench": {"calibration_file": bench}, "analysis": {"reference_file": bench}, "limits": {"rms_nm": 30}}
     srop_core.save_setup(setup.changed(**known), tmp_path / "bench.toml")

@@ -54,7 +54,6 @@ def test_each_fault_is_named(code, method, make):
     assert all(f"| `{reason.code}` |" in manual for reason in result.reasons)
 
 
-@pytest.mark.slow
 def test_a_deep_clip_that_passes_for_mottled_light_is_within_the_stated_error():
     phase = PHASE + random_pits(np.random.default_rng(0))
     result = Retrieval(LAB.frames(phase, X < 0.6), LAB.setup("auto")).run()

@@ -12,9 +12,11 @@ import tifffile
 
 from srop_core import InputError, export, retrieve, save_setup
 from srop_core.cli.main import main
+from srop_core.measure.batch import run
 from srop_core.measure.batch.job import Job, first_tasks
 from srop_core.measure.batch.journal import OtherResults, held
 from srop_core.measure.batch.run import run_batch
+from srop_core.workers import Pool
 from tests.results import SETUP, frame
 
 
@@ -36,7 +38,8 @@ def summary(folder):
         return list(csv.DictReader(file))
 
 
-def test_an_exported_map_is_not_solved_as_a_frame(tmp_path, job, capsys):
+def test_an_exported_map_is_not_solved_as_a_frame(tmp_path, job, capsys, monkeypatch):
+    monkeypatch.setattr(run, "Pool", lambda work, most: Pool(work, 0))
     export(retrieve(frame(), SETUP), tmp_path / "map.tif")
     run_batch([tmp_path / "map.tif"], job)
     assert "is a phase map" in summary(job.folder)[0]["reasons"]
@@ -67,7 +70,8 @@ def test_a_folder_with_a_time_series_and_bad_files(frames, job, tmp_path, capsys
     assert (job.folder / "maps/lens 10.zernike.csv").exists()
 
 
-def test_a_stopped_run_resumes_and_redoes_only_what_changed(frames, job):
+def test_a_stopped_run_resumes_and_redoes_only_what_changed(frames, job, monkeypatch):
+    monkeypatch.setattr(run, "Pool", lambda work, most: Pool(work, 0))
     solved = []
 
     def note(progress, outcome):

@@ -37,7 +37,6 @@ def setup_for(path, method="auto", reference=True):
     )
 
 
-@pytest.mark.slow
 def test_a_part_from_one_frame_after_a_stack(tmp_path):
     path = tmp_path / "bench.npz"
     stack = api.calibrate(STACK.frames(OWN, APERTURE), STACK.setup(**SMALL, diversity={"sign_verified": True}), path)
@@ -54,7 +53,6 @@ def test_a_part_from_one_frame_after_a_stack(tmp_path):
     assert result.calibrated_on == calibration.date
 
 
-@pytest.mark.slow
 def test_a_calibration_finds_the_zero_of_the_travel_and_verifies_no_sign(tmp_path):
     off_zero, path = terms_rad({4: 0.5, 8: 0.2}), tmp_path / "bench.npz"
     stack = api.calibrate(STACK.frames(off_zero), STACK.setup(**SMALL), path)

@@ -35,13 +35,21 @@ ANYTHING = st.recursive(
 
 @given(ANYTHING)
 def test_any_value_is_refused_by_name_or_survives_a_round_trip(value):
+    plain = Setup.from_dict({"optics": OPTICS})
     for table, key in KEYS:
         try:
-            setup = Setup.from_dict({"optics": OPTICS}).changed(**{table: {key: value}})
+            setup = plain.changed(**{table: {key: value}})
         except InputError as refusal:
             assert key in str(refusal) or "wavelength_nm" in str(refusal)
         else:
             assert Setup.from_dict(setup.to_dict()) == setup
+
+
+def test_a_key_that_is_left_out_again_returns_to_its_default():
+    plain = Setup.from_dict({"optics": OPTICS})
+    assert plain.changed(pupil={"diameter_mm": 25}).changed(pupil={"diameter_mm": None}) == plain
+    with pytest.raises(InputError, match="wavelength_nm is missing"):
+        plain.changed(optics={"wavelength_nm": None})
 
 
 def test_picked_frames_take_their_defocus_along():

@@ -155,13 +155,11 @@ def with_terms_removed(result: Result, remove_noll: Sequence[int]) -> Result:
         return beam.analysed(result, removed)
     setup = _removing(result.setup, removed)
     grid, sine, phase = result.term_grid, result.rim_sine, part.with_focus(result)
-    refocused, refocus_rad = result.refocus_rad is not None and FOCUS not in removed, None
-    if taken := [*removed, *[FOCUS] * refocused]:
-        fit = TermFit.over(phase, grid, (*PLANE, *taken), sine)
-        coefficients = fit.coefficients(phase)
-        phase = phase - fit.phase_rad({noll: coefficients[noll] for noll in taken})
-        refocus_rad = coefficients[FOCUS] if refocused else None
-    phase = phase.astype(np.float32)
+    refocused = result.refocus_rad is not None and FOCUS not in removed
+    taken = [*removed, FOCUS] if refocused else removed
+    fit = TermFit.over(phase, grid, (*PLANE, *taken), sine)
+    refocus_rad = fit.coefficients(phase)[FOCUS] if refocused else None
+    phase = (phase - fit.part_rad(phase, taken)).astype(np.float32)
     listed = fit_zernike(phase, grid, setup.solver.last_noll)
     listed[FOCUS - 1] += refocus_rad or 0.0  # still reported as it was found
     rms, pv, strehl = merit(phase, result.amplitude, grid)

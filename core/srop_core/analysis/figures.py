@@ -37,13 +37,14 @@ class TermFit:
         return _cached_fit(tuple(sorted({*nolls})), grid, np.isfinite(phase_rad).tobytes(), sine)
 
     def coefficients(self, phase_rad: Array) -> dict[int, float]:
+        """By Noll number."""
         return dict(zip(self.nolls, (self._inverse @ (self._terms @ phase_rad[self._inside])).tolist(), strict=True))
 
-    def phase_rad(self, coefficients: dict[int, float]) -> Array:
-        """The map that some of the terms make."""
-        phase = np.full(self._inside.shape, np.nan)
-        phase[self._inside] = np.array([coefficients.get(noll, 0.0) for noll in self.nolls]) @ self._terms
-        return phase
+    def part_rad(self, phase_rad: Array, nolls: Sequence[int]) -> Array:
+        """The map that some of the terms make, as they are fitted with all."""
+        part, fitted = np.full(self._inside.shape, np.nan), self.coefficients(phase_rad)
+        part[self._inside] = np.array([rad * (noll in nolls) for noll, rad in fitted.items()]) @ self._terms
+        return part
 
     def errors(self, sigmas_rad: Sequence[float | None], grid: Grid | None = None) -> dict[int, float]:
         """The coefficients' standard errors, from independent ones of Noll 1, 2, ... on `grid`, or on the fit's own."""
@@ -71,16 +72,13 @@ def fit_terms(phase_rad: Array, grid: Grid, nolls: Sequence[int]) -> tuple[Array
     """The coefficients of any terms, fitted together, and the map that they make."""
     fit = TermFit.over(phase_rad, grid, nolls)
     coefficients = fit.coefficients(phase_rad)
-    return np.array([coefficients[noll] for noll in nolls]), fit.phase_rad(coefficients)
+    return np.array([coefficients[noll] for noll in nolls]), fit.part_rad(phase_rad, nolls)
 
 
 def without_terms(phase_rad: Array, grid: Grid, nolls: Sequence[int], *, sine: float = 0.0) -> Array:
     """The map less just these terms, which leaves the least RMS about its best plane on any aperture."""
-    if not nolls:
-        return phase_rad
     fit = TermFit.over(phase_rad, grid, (*PLANE, *nolls), sine)
-    coefficients = fit.coefficients(phase_rad)
-    return phase_rad - fit.phase_rad({noll: coefficients[noll] for noll in nolls})
+    return phase_rad - fit.part_rad(phase_rad, nolls)
 
 
 def levelled(phase_rad: Array, grid: Grid) -> Array:

@@ -16,11 +16,11 @@ _RINGS_PER_BIN = 40  # each frequency is shared between two rings, which lie clo
 _FOCUS_REACH_RAD, _FOCUS_STEPS = math.tau, 81  # either way, as `defocus_rad`: to a perfect lens's second dark centre
 
 
-def _field(result: Result, perfect: bool = False) -> tuple[Array, Grid]:
+def _field(result: Result) -> tuple[Array, Grid]:
     grid = Grid.of(result.setup.pupil.diameter_px)
     phase = np.nan_to_num(levelled(result.phase_rad, grid))
     amplitude = np.where(np.isfinite(result.phase_rad), np.nan_to_num(result.amplitude), 0)
-    return amplitude * np.exp(0j * phase if perfect else 1j * phase), grid
+    return amplitude * np.exp(1j * phase), grid
 
 
 def focused_psf(result: Result, half_width: float = 12.0, size: int = 129) -> Array:
@@ -33,7 +33,7 @@ def focused_psf(result: Result, half_width: float = 12.0, size: int = 129) -> Ar
 
 def mtf(result: Result) -> dict[str, Array]:
     """MTF along `x` and `y` and that of a `perfect` wavefront (along x), by `frequency` over the cut-off 1 / (λ·F)."""
-    (field, grid), (perfect, _) = _field(result), _field(result, perfect=True)
+    field, grid = _field(result)
 
     def along_rows(pupil: Array) -> Array:
         power = (abs(np.fft.fft(pupil, 2 * grid.size)) ** 2).sum(0)
@@ -41,18 +41,18 @@ def mtf(result: Result) -> dict[str, Array]:
         return transfer / transfer[0]
 
     frequency = np.arange(grid.size + 1) / grid.diameter_px
-    return {"frequency": frequency, "x": along_rows(field), "y": along_rows(field.T), "perfect": along_rows(perfect)}
+    return {"frequency": frequency, "x": along_rows(field), "y": along_rows(field.T), "perfect": along_rows(abs(field))}
 
 
-def encircled_energy(result: Result) -> dict[str, Array]:
+def encircled_energy(result: Result, reach: float = 64) -> dict[str, Array]:
     """The `share` of the light within each `radius` in λ·F at focus, and that of a `perfect` wavefront.
 
-    The circles are about the point that the map's best plane aims at, and reach as far as the measured band.
+    The circles are about the point that the map's best plane aims at, and reach as far as the measured band, or `reach`.
     """
     from scipy.special import j1
 
-    grid = Grid.of(result.setup.pupil.diameter_px)
-    radius = np.arange(0, min(result.band_cycles or math.inf, grid.diameter_px / 2, 64) + 1e-9, _RADIUS_STEP)
+    field, grid = _field(result)
+    radius = np.arange(0, min(result.band_cycles or math.inf, grid.diameter_px / 2, reach) + 1e-9, _RADIUS_STEP)
     shifts = np.fft.fftfreq(2 * grid.size, 1 / (2 * grid.size))
     beyond, inner = np.modf(np.hypot(shifts[:, None], shifts).ravel() * _RINGS_PER_BIN)
     rings, weights = np.r_[inner, inner + 1].astype(int), np.stack([1 - beyond, beyond])
@@ -61,11 +61,11 @@ def encircled_energy(result: Result) -> dict[str, Array]:
     # A disc's transform, so that the sum over the transfer function is the integral of the PSF over that disc.
     discs = radius[:, None] * j1(math.tau * np.outer(radius, frequency)) / frequency / grid.diameter_px**2
 
-    def share(perfect: bool) -> Array:
-        transfer = np.fft.ifft2(abs(np.fft.fft2(_field(result, perfect)[0], (2 * grid.size,) * 2)) ** 2).real
+    def share(pupil: Array) -> Array:
+        transfer = np.fft.ifft2(abs(np.fft.fft2(pupil, (2 * grid.size,) * 2)) ** 2).real
         return discs @ np.bincount(rings, (weights * transfer.ravel()).ravel())[filled] / transfer[0, 0]
 
-    return {"radius": radius, "share": share(False), "perfect": share(True)}
+    return {"radius": radius, "share": share(field), "perfect": share(abs(field))}
 
 
 def fwhm(result: Result) -> tuple[float | None, float | None]:

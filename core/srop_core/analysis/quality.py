@@ -17,6 +17,7 @@ from srop_core.settings.drawing import FORM_FIGURES
 COVERAGE_FACTOR = 2.0  # standard errors in half of a 95 % interval
 PV_PER_RMS = 4.0  # of an error: a PV is taken between two points, mostly at the rim, where errors are twice the RMS
 _APERTURE_POWER = 3.0  # aberrations grow with the diameter: astigmatism as its square, spherical as its fourth power
+_USUAL_REACH = 4  # λ·F: most spots have their light within it, and the time goes with the reach
 _MTF_AT = (0.25, 0.5, 0.75)  # of the cut-off
 _FRINGE = tuple(zernike.fringe_nolls())
 _INVARIANT = tuple(noll for noll in _FRINGE if not zernike.orders(noll)[1])
@@ -167,7 +168,9 @@ def quality(result: Result) -> dict[str, Any]:
     if result.beam:  # its map ends where its light does not, and its own figures are in `beam`
         return {}
     geometry, factor = Geometry.of(result.setup), result.setup.analysis.path_per_height
-    energy, transfer = imaging.encircled_energy(result), imaging.mtf(result)
+    energy, transfer = imaging.encircled_energy(result, _USUAL_REACH), imaging.mtf(result)
+    if energy["share"].max() < 0.8:
+        energy = imaging.encircled_energy(result)
 
     def radius(share: float) -> float | None:
         reached = np.maximum.accumulate(energy["share"])

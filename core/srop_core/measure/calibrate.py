@@ -12,9 +12,11 @@ from srop_core.errors import InputError
 from srop_core.measure.retrieve import Retrieval
 from srop_core.methods import calibrating
 from srop_core.optics.geometry import defocus_rad, rad_per_unit, refuse_beam
-from srop_core.result import Result
+from srop_core.result import Coverage, Result
 from srop_core.settings import Setup, SetupArrays
 from srop_core.settings.setup import Calibration
+
+_STEP_RAD = 1.2  # of the sign check: clear in the fit, and short of the focus from the usual defocus
 
 
 class Calibrating(Retrieval):
@@ -38,24 +40,19 @@ class Calibrating(Retrieval):
         if calibration is None or result.verdict == "bad":
             cause = result.reasons[0].text if result.reasons else "Let it finish."
             raise InputError(f"The stack gives no usable calibration. {cause}")
-        error_rad, low_rad = (
-            result.own_error_rad or 0.0,
-            math.hypot(*(term.sigma_rad or 0 for term in result.zernike[4:])),
-        )
+        error_rad, coverage = result.own_error_rad or 0.0, result.coverage or Coverage()
+        low_rad = math.hypot(*(term.sigma_rad or 0 for term in result.zernike[4:]))
         return replace(
             calibration,
             verdict=result.verdict,
             error_rad=error_rad,
             fine_error_rad=math.sqrt(max(error_rad**2 - low_rad**2, 0)),
             sign_verified=result.sign_verified,
-            scatter_rad=result.coverage.scatter_rad if result.coverage else 0.0,
-            stray_rad=result.coverage.stray_rad if result.coverage else 0.0,
+            scatter_rad=coverage.scatter_rad,
+            stray_rad=coverage.stray_rad,
             band_cycles=result.band_cycles or 0.0,
             findings=tuple(item.text for item in result.fitted if not item.key.startswith(("spot_", "flux"))),
         )
-
-
-_STEP_RAD = 1.2
 
 
 @dataclass(frozen=True)
@@ -104,10 +101,8 @@ def check_sign(
     if not 0.2 <= abs(expected_rad) <= 20:
         raise InputError(f"A step of {step:g} is too small or too large to judge: use about {suggested_step(setup):g}.")
     key, values = setup.diversity.defocus_key, setup.diversity.defocus
-    probe = setup.changed(
-        diversity={key: values[:1]}, solver={"method": "zernike", "sparsity": None, "max_iterations": None}
-    )
-    focus_rad = []
+    solver = {"method": "zernike", "sparsity": None, "max_iterations": None}
+    probe, focus_rad = setup.changed(diversity={key: values[:1]}, solver=solver), []
     for frame in first_frame, second_frame:
         retrieval = Retrieval(frame, probe, arrays)
         if any(reason.code in ("no_spot", "little_defocus") for reason in retrieval.run().reasons):
@@ -117,11 +112,8 @@ def check_sign(
         focus_rad.append(evidence.focus_rad)
     ratio = float(np.diff(focus_rad)[0]) / expected_rad
     if not math.isfinite(ratio) or not 0.5 < abs(ratio) < 1.7:
-        text = (
-            f"The focus moved by {100 * abs(ratio):.0f} % of the step. Check the step and its unit, move nothing else, "
-            "and stay on one side of focus."
-        )
-        return SignCheck("unclear", text, setup)
+        cure = "Check the step and its unit, move nothing else, and stay on one side of focus."
+        return SignCheck("unclear", f"The focus moved by {100 * abs(ratio):.0f} % of the step. {cure}", setup)
     if ratio > 0:
         verified = setup.changed(diversity={"sign_verified": True})
         return SignCheck("confirmed", "The focus moved as expected: the sign of the defocus is right.", verified)

@@ -3,10 +3,10 @@
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from os import PathLike, fspath
-from typing import Any, Literal, TypeGuard
+from typing import Literal, TypedDict, TypeGuard, TypeVar, Unpack
 
 from srop_core.errors import InputError
 
@@ -15,6 +15,7 @@ Kind = Literal[
 ]
 Terms = tuple[tuple[int, float], ...]  # Noll numbers with radians RMS
 Regions = tuple[tuple[float, ...], ...]  # each a disc (x, y, diameter) or a polygon (x, y, x, y, x, y, ...)
+Value = TypeVar("Value")
 LAST_NOLL = 231
 _MOST_LETTERS = 200
 
@@ -33,7 +34,14 @@ class Spec:
     by_frame: bool = False  # a list gives one value a frame
 
 
-def setting(default: Any, kind: Kind, label: str, help: str, unit: str = "", **limits: Any) -> Any:
+class _Range(TypedDict, total=False):
+    low: float
+    high: float
+    choices: tuple[str, ...]
+    by_frame: bool
+
+
+def setting(default: Value, kind: Kind, label: str, help: str, unit: str = "", **limits: Unpack[_Range]) -> Value:
     """A dataclass field with a `Spec`. A default of None means that the value may be left out."""
     return field(default=default, metadata={"spec": Spec(kind, label, help, unit, **limits)})
 
@@ -54,7 +62,7 @@ class Table:
                 object.__setattr__(self, entry.name, _checked(entry.name, value, entry.metadata["spec"]))
 
 
-def is_by_frame(value: object) -> TypeGuard[tuple[Any, ...]]:
+def is_by_frame(value: object) -> TypeGuard[tuple[Terms | str, ...]]:
     """Whether terms or a file are given as a list with one entry a frame. A list of (Noll, rad) pairs is not."""
 
     def is_entry(item: object) -> bool:
@@ -73,13 +81,10 @@ def check_comma(name: str, text: str) -> None:
 
 
 def _checked(key: str, value: object, spec: Spec) -> object:
+    """The value in its hashable form. Raises InputError if the setting does not allow it."""
     if spec.by_frame and is_by_frame(value):
-        entries = tuple(_checked_one(key, entry, spec) for entry in value)
+        entries = tuple(_checked(key, entry, replace(spec, by_frame=False)) for entry in value)
         return entries if len(entries) > 1 else entries[0]
-    return _checked_one(key, value, spec)
-
-
-def _checked_one(key: str, value: object, spec: Spec) -> object:
     match spec.kind:
         case "number" | "integer":
             return _number(key, value, spec, whole=spec.kind == "integer")

@@ -7,21 +7,12 @@ from typing import Any, Literal
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
+from srop_core.settings import tables
 from srop_core.settings.knobs import Knob, knobs_of
 from srop_core.settings.scene import Scene
 from srop_core.settings.schema import Table, is_by_frame, specs
-from srop_core.settings.tables import (
-    Analysis,
-    BenchFiles,
-    Camera,
-    Diversity,
-    LightSource,
-    Limits,
-    Optics,
-    Part,
-    Pupil,
-    Solver,
-)
+
+SETUP_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -56,36 +47,20 @@ class Calibration:
     findings: tuple[str, ...] = ()  # the sentences on what was fitted
 
 
-SETUP_FORMAT = 1
-TABLES: dict[str, type[Table]] = {
-    "optics": Optics,
-    "pupil": Pupil,
-    "diversity": Diversity,
-    "source": LightSource,
-    "camera": Camera,
-    "bench": BenchFiles,
-    "solver": Solver,
-    "analysis": Analysis,
-    "limits": Limits,
-    "part": Part,
-    "simulation": Scene,
-}
-
-
 @dataclass(frozen=True, kw_only=True)
 class Setup:
     """Everything that a retrieval is told, one attribute for each table of the setup file."""
 
-    optics: Optics
-    pupil: Pupil = field(default_factory=Pupil)
-    diversity: Diversity = field(default_factory=Diversity)
-    source: LightSource = field(default_factory=LightSource)
-    camera: Camera = field(default_factory=Camera)
-    bench: BenchFiles = field(default_factory=BenchFiles)
-    solver: Solver = field(default_factory=Solver)
-    analysis: Analysis = field(default_factory=Analysis)
-    limits: Limits = field(default_factory=Limits)
-    part: Part = field(default_factory=Part)
+    optics: tables.Optics
+    pupil: tables.Pupil = field(default_factory=tables.Pupil)
+    diversity: tables.Diversity = field(default_factory=tables.Diversity)
+    source: tables.LightSource = field(default_factory=tables.LightSource)
+    camera: tables.Camera = field(default_factory=tables.Camera)
+    bench: tables.BenchFiles = field(default_factory=tables.BenchFiles)
+    solver: tables.Solver = field(default_factory=tables.Solver)
+    analysis: tables.Analysis = field(default_factory=tables.Analysis)
+    limits: tables.Limits = field(default_factory=tables.Limits)
+    part: tables.Part = field(default_factory=tables.Part)
     simulation: Scene | None = None
     knobs: tuple[Knob, ...] = ()
 
@@ -109,40 +84,30 @@ class Setup:
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> "Setup":
         """Check and build a setup from tables laid out as in the setup file."""
-        version = tables.get("format", SETUP_FORMAT)
-        if version != SETUP_FORMAT or isinstance(version, bool):
+        if (version := tables.get("format", SETUP_FORMAT)) != SETUP_FORMAT or isinstance(version, bool):
             raise InputError(f"format is {version!r}, but this SROP reads format {SETUP_FORMAT}: update SROP.")
-        built: dict[str, Any] = {}
-        for name, values in tables.items():
-            if name in ("format", "knobs"):
-                continue
-            _check_keys(name, values)
-            if name == "solver" and values.get("sparsity") == "auto":
-                values = {**values, "sparsity": None}
-            built[name] = TABLES[name](**values)
-        if "wavelength_nm" not in tables.get("optics", {}):
-            raise InputError("wavelength_nm is missing: give it under [optics], with f_number and pixel_um.")
-        return cls(**built, knobs=knobs_of(tables.get("knobs", {})))
+        given = {name: values for name, values in tables.items() if name != "format"}
+        return cls(
+            **{name: _built(name, values) for name, values in (given | {"optics": given.get("optics", {})}).items()}
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of the setup file, fit for TOML or JSON. Values that were left out stay out."""
-        tables: dict[str, Any] = {"format": SETUP_FORMAT}
+        found: dict[str, object] = {"format": SETUP_FORMAT}
         for name in TABLES:
-            if (table := getattr(self, name)) is not None:
-                tables[name] = {
-                    key: _plain(value, spec.kind)
-                    for key, spec in specs(table).items()
-                    if (value := getattr(table, key)) is not None
-                }
-        return tables | ({"knobs": {knob.name: knob.to_dict() for knob in self.knobs}} if self.knobs else {})
+            if table := getattr(self, name):
+                values = ((key, getattr(table, key), spec.kind) for key, spec in specs(table).items())
+                found[name] = {key: _plain(value, kind) for key, value, kind in values if value is not None}
+        return found | ({"knobs": {knob.name: knob.to_dict() for knob in self.knobs}} if self.knobs else {})
 
     def changed(self, **tables: Mapping[str, object]) -> "Setup":
         """A copy with some keys changed, as in `setup.changed(solver={"method": "gs"})`. None leaves a key out."""
-        built: dict[str, Any] = {"knobs": knobs_of(tables.pop("knobs"), self.knobs)} if "knobs" in tables else {}
-        for name, values in tables.items():
-            _check_keys(name, values)
-            built[name] = replace(getattr(self, name) or TABLES[name](), **values)
-        return replace(self, **built)
+        return replace(self, **{name: _built(name, values, self) for name, values in tables.items()})
+
+
+TABLES: dict[str, type[Table]] = {
+    name: Scene if name == "simulation" else kind for name, kind in Setup.__annotations__.items() if name != "knobs"
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,15 +170,18 @@ def for_frames(setup: Setup, picked: Sequence[int], total: int) -> Setup:
     )
 
 
-def _plain(value: Any, kind: str) -> Any:
-    if kind == "terms" and is_by_frame(value):
-        return [_plain(entry, kind) for entry in value]
-    if kind == "terms":
+def _plain(value: object, kind: str) -> object:
+    if not isinstance(value, tuple):
+        return value
+    if kind == "terms" and not is_by_frame(value):
         return {str(noll): rad for noll, rad in value}
-    return [_plain(item, kind) for item in value] if isinstance(value, tuple) else value
+    return [_plain(item, kind) for item in value]
 
 
-def _check_keys(name: str, values: object) -> None:
+def _built(name: str, values: object, earlier: Setup | None = None) -> Any:
+    """One table: these values, over those of an earlier setup."""
+    if name == "knobs":
+        return knobs_of(values, earlier.knobs if earlier else ())
     if name not in TABLES:
         raise _unknown(name, "the top of the setup", [*TABLES, "knobs"])
     if not isinstance(values, Mapping):
@@ -221,6 +189,11 @@ def _check_keys(name: str, values: object) -> None:
     for key in values:
         if key not in specs(TABLES[name]):
             raise _unknown(key, f"[{name}]", specs(TABLES[name]))
+    merged = {**(vars(table) if (table := getattr(earlier, name, None)) else {}), **values}
+    given = {key: one for key, one in merged.items() if one is not None and not (key == "sparsity" and one == "auto")}
+    if name == "optics" and "wavelength_nm" not in given:
+        raise InputError("wavelength_nm is missing: give it under [optics], with f_number and pixel_um.")
+    return TABLES[name](**given)
 
 
 def _unknown(key: str, place: str, known: Iterable[str]) -> InputError:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from srop_core.errors import InputError
 from srop_core.settings.drawing import Tolerance
@@ -168,9 +168,9 @@ class Diversity(Table):
             raise InputError(f"{counts} entries: give each list one entry a frame.")
 
     @property
-    def by_frame(self) -> dict[str, tuple[Any, ...]]:
+    def by_frame(self) -> dict[str, tuple[object, ...]]:
         """The lists with one entry a frame, by key. Beside a list of terms or maps, one defocus serves all frames."""
-        lists = {key: value for key in ("zernike_rad", "map_file") if is_by_frame(value := getattr(self, key))}
+        lists = {key: getattr(self, key) for key in ("zernike_rad", "map_file") if is_by_frame(getattr(self, key))}
         defocus = getattr(self, self.defocus_key) or (0.0,)
         return lists if lists and len(defocus) == 1 else {self.defocus_key: defocus, **lists}
 
@@ -182,7 +182,7 @@ class Diversity(Table):
     @property
     def terms(self) -> tuple[Terms, ...]:
         """The known terms of each frame."""
-        return self.by_frame.get("zernike_rad") or (cast(Terms, self.zernike_rad),) * self.frames
+        return cast(tuple[Terms, ...], self.by_frame.get("zernike_rad") or (self.zernike_rad,) * self.frames)
 
     @property
     def defocus_key(self) -> str:
@@ -345,7 +345,7 @@ class Analysis(Table):
         return 2 * math.cos(math.radians(self.incidence_deg)) if self.surface == "mirror" else None
 
 
-def _most_nm(label: str, help: str) -> Any:
+def _most_nm(label: str, help: str) -> float | None:
     return setting(None, "number", label, help, "nm", low=0, high=1e9)
 
 

@@ -20,6 +20,13 @@ from srop_core.simulation.samples import aberration_rad, sample_rad
 MOST_FRAME_PIXELS = 2**27
 MOST_PUPIL_PIXELS = 2**25
 MOST_PRODUCTS = 1e11
+SCENE_FIELD = 96  # the side of a scene's frame, in λ·F: room for 12 rad of defocus
+SIZES = 0.8, 14.0  # the least and greatest half width of a patch, in λ·F
+LAYERS = 3.0  # of patches over each point, so that little of the ground is left
+GROUND = 0.05  # of the brightest patch
+_MOST_SCENE_PIXELS = 2**23  # each is lit and goes through a transform, unlike those round a spot
+_BEAM_RADII, _BEAM_FRAME_PX = 3.0, (320, 320)  # how far a laser's far field is followed, and its usual frame
+_WINGS = 20  # λ·F round the geometric blur: all but 1 % of a spot's light
 
 
 def layout(bench: Bench, scene: Scene) -> tuple[tuple[int, int], tuple[float, float]]:
@@ -40,6 +47,7 @@ def layout(bench: Bench, scene: Scene) -> tuple[tuple[int, int], tuple[float, fl
 
 
 def refuse_large_frames(frames: int, rows: int, columns: int, most: int = MOST_FRAME_PIXELS) -> None:
+    """Before anything is allocated."""
     if frames * rows * columns > most:
         raise InputError(
             f"{frames} × {rows} × {columns} pixels are more than the {most / 1e6:.0f} million that "
@@ -77,10 +85,7 @@ class Imager:
             scale = np.repeat(np.sqrt(weights / 2), lit.stop - lit.start)[:, None]
             return (scale * transform_matrix(offsets_px, grid, sampling * colour)).astype(dtype)
 
-        self._matrices = [
-            [matrix(lit, centre, colour) for lit, centre in zip(self.lit, centre_px, strict=True)]
-            for colour in self._colours
-        ]
+        self._matrices = [list(map(matrix, self.lit, centre_px, [colour] * 2)) for colour in self._colours]
         bench.inside()  # refuses a closed aperture
         amplitude, self._real = bench.amplitude(grid, grey=factor > 1), np.finfo(dtype).dtype
         if not amplitude.any():
@@ -112,12 +117,6 @@ class Imager:
                 f"A pupil of {size} × {size} pixels is too large to simulate on {frames} × {rows} × {columns} camera "
                 "pixels: lower oversampling, diameter_px or frame_px."
             )
-
-
-SCENE_FIELD = 96  # the side of a scene's frame, in λ·F: room for 12 rad of defocus
-SIZES = 0.8, 14.0  # the least and greatest half width of a patch, in λ·F
-LAYERS = 3.0  # of patches over each point, so that little of the ground is left
-GROUND = 0.05  # of the brightest patch
 
 
 def patchwork(shape: tuple[int, int], sampling: float, rng: np.random.Generator) -> Array:
@@ -161,11 +160,6 @@ def counts_adu(
     return np.clip(counts.round(), 0, 2**scene.bit_depth - 1).astype(np.uint8 if scene.bit_depth <= 8 else np.uint16)
 
 
-_MOST_SCENE_PIXELS = 2**23  # each is lit and goes through a transform, unlike those round a spot
-_BEAM_RADII, _BEAM_FRAME_PX = 3.0, (320, 320)  # how far a laser's far field is followed, and its usual frame
-_WINGS = 20  # λ·F round the geometric blur: all but 1 % of a spot's light
-
-
 class Simulation(NamedTuple):
     """`frames` is (frames, rows, columns) in counts. `truth_rad` is on the map's grid, NaN outside the pupil."""
 
@@ -200,11 +194,12 @@ def simulate(setup: Setup, arrays: SetupArrays | None = None) -> Simulation:
 
 def beam_light(setup: Setup, scene: Scene, position_um: float, shape: tuple[int, int]) -> Array:
     """The share of a laser beam's light on each pixel of a sensor at this place, by the angular spectrum."""
-    optics, half_angles = setup.optics, _half_angles_rad(setup, scene)
+    optics = setup.optics
     wavenumber, pixel_um = (
         2e3 * np.pi * optics.index / optics.wavelength_nm,
         (optics.pixel_um or 0) / optics.magnification,
     )
+    half_angles = 2 / wavenumber / np.array(scene.waist_um)
     travel_um = position_um - (np.mean(setup.diversity.defocus) if scene.waist_at_um is None else scene.waist_at_um)
     # The plane waves must lie so close that the beam's periodic copies miss the sensor.
     reach_rad = _BEAM_RADII * half_angles.max()
@@ -215,20 +210,15 @@ def beam_light(setup: Setup, scene: Scene, position_um: float, shape: tuple[int,
     u, v = angles / half_angles[0], angles[:, None] / half_angles[1]
     phase = _beam_phase_rad(scene, grid) - wavenumber * travel_um * (angles**2 + angles[:, None] ** 2) / 2
     far = np.exp(1j * phase - u**2 - v**2)
+    pitches_um = pixel_um * optics.pixel_aspect, pixel_um
     rows, columns = (
         np.exp(-1j * wavenumber * pitch_um * np.outer((np.arange(2 * side) + 0.5 - side) / 2 - shift, angles))
-        for side, shift, pitch_um in zip(
-            shape, scene.off_centre_px, (pixel_um * optics.pixel_aspect, pixel_um), strict=True
-        )
+        for side, shift, pitch_um in zip(shape, scene.off_centre_px, pitches_um, strict=True)
     )
     modes = (1 - scene.second_mode, far), (scene.second_mode, 2 * u * far)
     light = binned(np.sum([share * abs(rows @ mode @ columns.T) ** 2 for share, mode in modes if share], 0), 2)
     light *= optics.pixel_aspect
     return light * (wavenumber * (angles[1] - angles[0]) * pixel_um / (2 * np.pi)) ** 2 / np.sum(abs(far) ** 2)
-
-
-def _half_angles_rad(setup: Setup, scene: Scene) -> Array:
-    return setup.optics.wavelength_nm / 1e3 / setup.optics.index / np.pi / np.array(scene.waist_um)
 
 
 def _beam_phase_rad(scene: Scene, grid: Grid) -> Array:
@@ -237,10 +227,10 @@ def _beam_phase_rad(scene: Scene, grid: Grid) -> Array:
 
 def _simulated_beam(bench: Bench, scene: Scene) -> Simulation:
     setup, rng = bench.setup, np.random.default_rng(scene.seed)
-    rows, columns = shape = round((scene.frame_px or _BEAM_FRAME_PX)[0]), round((scene.frame_px or _BEAM_FRAME_PX)[1])
+    rows, columns = map(round, scene.frame_px or _BEAM_FRAME_PX)
     refuse_large_frames(setup.diversity.frames, rows, columns, _MOST_SCENE_PIXELS)
-    light = (scene.photons * beam_light(setup, scene, at, shape) for at in setup.diversity.defocus)
-    frames = np.stack([counts_adu(one, np.s_[:, :], shape, scene, rng) for one in light])
+    light = (scene.photons * beam_light(setup, scene, at, (rows, columns)) for at in setup.diversity.defocus)
+    frames = np.stack([counts_adu(one, np.s_[:, :], one.shape, scene, rng) for one in light])
     return Simulation(frames, np.where(bench.inside(), _beam_phase_rad(scene, bench.grid), np.nan))
 
 

@@ -27,7 +27,6 @@ def nearest(spots, at):
     return min(spots, key=lambda spot: math.dist((spot.row, spot.column), at))
 
 
-@pytest.mark.slow
 def test_every_spot_is_solved_or_set_aside_with_its_reason(field):
     assert len(field.spots) == len(grid.GRID) + 1
     for at in *grid.GRID, grid.OVERLAPPING:
@@ -112,7 +111,6 @@ def test_pooling_faint_spots_of_a_stack_gives_a_better_wavefront():
         faint.pool(0, 0, 5)
 
 
-@pytest.mark.slow
 def test_the_table_and_the_report_hold_every_spot(field, tmp_path):
     field.export(tmp_path / "spots.csv")
     rows = list(csv.DictReader((tmp_path / "spots.csv").read_text("utf-8-sig").splitlines()))

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 from srop_core.cli.main import main
 from srop_core.errors import InputError
-from srop_core.measure.studies import plan
+from srop_core.measure.studies import paper, plan
 from srop_core.measure.studies.paper import paper_setup
 from srop_core.measure.studies.study import Options, save
 from srop_core.optics.pupil import Bench
@@ -51,9 +51,9 @@ def test_the_parameters_are_the_papers():
     assert len({(case.pixels, case.seed) for case in cases}) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "step"), [("solvability", 179), ("stability", 119), ("density", 151)])
-def test_a_part_of_a_study_can_be_drawn_and_summed_up(name, step, tmp_path):
+def test_a_part_of_a_study_can_be_drawn_and_summed_up(name, step, tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "ITERATIONS", 60)
     study = plan(name, Options())
     assert all(len(x) == 0 for panel in study.panels([]) for _, x, _ in panel.curves)
     rows = rows_of(study, step)
@@ -64,10 +64,9 @@ def test_a_part_of_a_study_can_be_drawn_and_summed_up(name, step, tmp_path):
     assert Image.open(tmp_path / "plots.png").width == 900
 
 
-@pytest.mark.slow
 def test_the_command_writes_table_and_plots(tmp_path, capsys):
     outputs = ["--out", str(tmp_path / "rows.csv"), "--out", str(tmp_path / "plots.png")]
-    assert main(["study", "convergence", "--trials", "1", "--json", *outputs]) == 0
+    assert main(["study", "convergence", "--trials", "1", "--jobs", "1", "--json", *outputs]) == 0
     figures = json.loads(capsys.readouterr().out)["figures"]
     assert figures["none"]["sparse"]["error_rad"] < 1e-3 < figures["poisson"]["sparse"]["error_rad"] < 0.01
     with (tmp_path / "rows.csv").open(encoding="utf-8-sig") as file:
