@@ -74,15 +74,15 @@ def compared(
     """
     for result in first, second:
         refuse_beam(result.setup, "be compared")
-    colour = second.nm_per_rad / first.nm_per_rad
-    if (first.wrapped or second.wrapped) and (align or not math.isclose(colour, 1, rel_tol=1e-6)):
+    rad_ratio = second.nm_per_rad / first.nm_per_rad  # the first map's radians in one of the second's
+    if (first.wrapped or second.wrapped) and (align or not math.isclose(rad_ratio, 1, rel_tol=1e-6)):
         raise InputError("A wrapped map cannot be aligned or brought to another wavelength: solve it with auto.")
     reasons: list[Reason] = []
     if align:
         placement, reasons = _found(first, second, placement.negate)
     diameter_px = max(min(first.setup.pupil.diameter_px, second.setup.pupil.diameter_px / placement.scale), 8)
     grid, own = Grid.of(diameter_px), first.setup.analysis
-    one, other = _Sampler(first, grid, 1)(Placement()), _Sampler(second, grid, placement.scale)(placement) * colour
+    one, other = _Sampler(first, grid, 1)(Placement()), _Sampler(second, grid, placement.scale)(placement) * rad_ratio
     if first.setup.analysis.conic or second.setup.analysis.conic:
         one, other, said = _less_one_null(first, second, one, other, placement, grid)
         reasons += said
@@ -96,17 +96,17 @@ def compared(
         incidence_deg=own.incidence_deg,
     )
     setup = replace(first.setup.changed(pupil={"diameter_px": diameter_px}), analysis=analysis, limits=limits)
-    error_rad = _together(first.error_rad, second.error_rad, colour)
+    error_rad = _together(first.error_rad, second.error_rad, rad_ratio)
     reasons += _findings(first, second, error_rad, placement.scale)
     bands = first.band_cycles, second.band_cycles and second.band_cycles / placement.scale
     bare = replace(
-        of_map(wrap(phase) if wrapped else phase - np.nanmean(phase), setup, _sigmas_rad(first, second, colour)),
+        of_map(wrap(phase) if wrapped else phase - np.nanmean(phase), setup, _sigmas_rad(first, second, rad_ratio)),
         method="difference",
         verdict=worst(*(reason.level for reason in reasons)),
         reasons=tuple(reasons),
         sign_verified=first.sign_verified and second.sign_verified,
         needs_sign=first.needs_sign or second.needs_sign or not _share_their_sign(first, second),
-        coverage=_coverage(first, second, colour),
+        coverage=_coverage(first, second, rad_ratio),
         wrapped=wrapped,
         own_error_rad=error_rad,
         band_cycles=round(min([diameter_px / 2, *filter(None, bands)]), 1),
@@ -250,24 +250,24 @@ def _share_their_sign(first: Result, second: Result) -> bool:
     return alike and not on_opposite_sides(first.setup, second.setup)
 
 
-def _coverage(first: Result, second: Result, colour: float) -> Coverage:
+def _coverage(first: Result, second: Result, rad_ratio: float) -> Coverage:
     """What lies beyond either map may or may not cancel."""
-    beyond = first.scatter_rad, first.stray_rad, colour * second.scatter_rad, colour * second.stray_rad
+    beyond = first.scatter_rad, first.stray_rad, rad_ratio * second.scatter_rad, rad_ratio * second.stray_rad
     both = (first.coverage or Coverage()).worse(second.coverage or Coverage())
     return replace(both, unlit=None, scatter_rad=0.0, stray_rad=math.hypot(*beyond))
 
 
-def _together(one: float | None, other: float | None, colour: float) -> float | None:
-    return None if one is None or other is None else math.hypot(one, other * colour)
+def _together(one: float | None, other: float | None, rad_ratio: float) -> float | None:
+    return None if one is None or other is None else math.hypot(one, other * rad_ratio)
 
 
-def _sigmas_rad(first: Result, second: Result, colour: float) -> list[float | None]:
+def _sigmas_rad(first: Result, second: Result, rad_ratio: float) -> list[float | None]:
     """A turn mixes the two terms of a pair, so each takes the larger error of the second map's two."""
     larger: dict[tuple[int, int], float] = {}
     for term in second.zernike:
         if term.sigma_rad is not None:
             larger[term.n, abs(term.m)] = max(larger.get((term.n, abs(term.m)), 0), term.sigma_rad)
-    return [_together(term.sigma_rad, larger.get((term.n, abs(term.m))), colour) for term in first.zernike]
+    return [_together(term.sigma_rad, larger.get((term.n, abs(term.m))), rad_ratio) for term in first.zernike]
 
 
 def _findings(first: Result, second: Result, error_rad: float | None, scale: float) -> list[Reason]:

@@ -47,7 +47,7 @@ def mtf(result: Result) -> dict[str, Array]:
 def encircled_energy(result: Result, reach: float = 64) -> dict[str, Array]:
     """The `share` of the light within each `radius` in λ·F at focus, and that of a `perfect` wavefront.
 
-    The circles are about the point that the map's best plane aims at, and reach as far as the measured band, or `reach`.
+    The circles are about the point that the map's best plane aims at, out to the measured band or to `reach`.
     """
     from scipy.special import j1
 

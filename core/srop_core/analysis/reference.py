@@ -54,8 +54,8 @@ def subtracted(result: Result, reference_rad: Array, known: Provenance) -> Resul
     """Less the reference, brought to its grid and its wavelength, and with the findings on the pair."""
     grid, wavelength_nm = Grid.of(result.setup.pupil.diameter_px), result.setup.optics.wavelength_nm
     own_grid = Grid.of(known.setup.pupil.diameter_px) if known.setup else grid
-    colour = (known.wavelength_nm or wavelength_nm) / wavelength_nm
-    phase = result.absolute_rad - resampled(reference_rad, grid, own_grid) * colour
+    rad_ratio = (known.wavelength_nm or wavelength_nm) / wavelength_nm
+    phase = result.absolute_rad - resampled(reference_rad, grid, own_grid) * rad_ratio
     covered = resampled(np.isfinite(reference_rad), grid, own_grid, outside=0)
     counted = np.isfinite(result.absolute_rad) & counted_area(result.setup)
     found = list(_faults(known, result, float(np.mean(covered[counted] < 0.01)) if counted.any() else 0.0))

@@ -6,7 +6,6 @@ equally to opposite sides of the spot. Ghosts, other sources and room light have
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,22 +28,18 @@ _LEAST_CELLS = 40  # in which to measure the background
 _MOST_SHARE = 0.6  # of the light: with more round the spot, the frame is one of many sources
 
 
-class Scatter(NamedTuple):
-    """The RMS phase, in rad, that would scatter as much light."""
+def scatter(frames: Array | None, measurement: Measurement, solution: Solution, bench: Bench) -> tuple[float, float]:
+    """The RMS phase in rad that would scatter as much light as lies equally on opposite sides, and as the rest.
 
-    paired_rad: float = 0.0  # as lies equally on opposite sides of the spot
-    stray_rad: float = 0.0  # as the rest, which may or may not be the part's
-
-
-def scatter(frames: Array | None, measurement: Measurement, solution: Solution, bench: Bench) -> Scatter:
-    """Of all detail that the map lacks: what the model left unexplained, and what it fitted within the map's pixels."""
+    That is all detail which the map lacks: what the model left unexplained, and what it fitted within the map's pixels.
+    """
     if solution.spot_adu is None:
-        return Scatter()
+        return 0.0, 0.0
     paired, stray = _unexplained(frames, measurement, solution.spot_adu, bench)
     paired += solution.subpixel_rad**2
     if paired < _LEAST_SHARE:
         paired, stray = 0.0, stray + paired
-    return Scatter(math.sqrt(paired), math.sqrt(stray) if stray >= _LEAST_SHARE else 0.0)
+    return math.sqrt(paired), math.sqrt(stray) if stray >= _LEAST_SHARE else 0.0
 
 
 def _unexplained(frames: Array | None, measurement: Measurement, spot_adu: Array, bench: Bench) -> tuple[float, float]:
@@ -56,10 +51,8 @@ def _unexplained(frames: Array | None, measurement: Measurement, spot_adu: Array
     image, corner_px = _surroundings(frames, measurement, bench)
     light = _cells(image, centre_px - corner_px, cell_px)
     down, across = np.meshgrid(*((np.arange(n) - n // 2) * cell_px for n in light.shape), indexing="ij")
-    radius_px, core_px = (
-        np.hypot(down, across),
-        math.sqrt(np.count_nonzero(spot_adu > _CORE * spot_adu.max()) / math.pi),
-    )
+    radius_px = np.hypot(down, across)
+    core_px = math.sqrt(np.count_nonzero(spot_adu > _CORE * spot_adu.max()) / math.pi)
     far = np.isfinite(light) & (radius_px > 1.2 * max(spot_radius_px(bench.setup), core_px) + 1.5 * cell_px)
     if far.sum() < 2 * _LEAST_CELLS or not flux_adu > 0:
         return 0.0, 0.0

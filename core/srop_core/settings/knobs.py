@@ -1,23 +1,16 @@
 """The [knobs] table: what one turn of each adjustment does to the wavefront."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from srop_core.errors import InputError
-from srop_core.settings.schema import Table, Terms, setting
+from srop_core.settings.schema import Spec, Terms, checked_number, checked_terms
 
 MOST_KNOBS = 24
 _MOST_LETTERS = 40
+_EFFECT = Spec("terms", "Effect", "What one turn adds.", "rad", low=-1e6, high=1e6)
+_ERROR = Spec("number", "Error", "Of the effect, RMS.", "rad", low=0, high=1e6)
 _FORM = "write a line for each, such as tip = { 5 = 0.8, 7 = 0.3 }"
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Entry(Table):
-    terms: tuple[tuple[int, float], ...] = setting(
-        (), "terms", "Effect", "What one turn adds.", "rad", low=-1e6, high=1e6
-    )
-    error: float = setting(0.0, "number", "Error", "Of the effect, RMS.", "rad", low=0, high=1e6)
 
 
 class Knob(NamedTuple):
@@ -48,12 +41,12 @@ def knobs_of(table: object, earlier: tuple[Knob, ...] = ()) -> tuple[Knob, ...]:
             raise InputError(f"The knob {name} is {values!r:.60}: {_FORM}.")
         terms = dict(values)
         try:
-            entry = _Entry(error=terms.pop("error", 0.0), terms=terms)  # type: ignore[arg-type]
+            error_rad = checked_number("error", terms.pop("error", 0.0), _ERROR)
+            knobs[name] = Knob(name, checked_terms("terms", terms, _EFFECT), error_rad)
         except InputError as error:
             raise InputError(f"In the knob {name}, {error}") from None
-        if not any(rad for noll, rad in entry.terms if noll > 1):
+        if not any(rad for noll, rad in knobs[name].terms_rad if noll > 1):
             raise InputError(f"The knob {name} does nothing to the wavefront: give it a term, or leave it out.")
-        knobs[name] = Knob(name, entry.terms, entry.error)
     if len(knobs) > MOST_KNOBS:
         raise InputError(f"There are {len(knobs)} knobs: keep to {MOST_KNOBS}.")
     return tuple(knobs.values())

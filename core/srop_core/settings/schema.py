@@ -87,14 +87,14 @@ def _checked(key: str, value: object, spec: Spec) -> object:
         return entries if len(entries) > 1 else entries[0]
     match spec.kind:
         case "number" | "integer":
-            return _number(key, value, spec, whole=spec.kind == "integer")
+            return checked_number(key, value, spec, whole=spec.kind == "integer")
         case "numbers" | "integers" | "point":
             values = list(value) if isinstance(value, Collection) and not isinstance(value, str | dict) else [value]
             if spec.kind == "point" and len(values) != 2:
                 raise InputError(f"{key} is {value!r}: give two numbers, [row, column].")
-            return tuple(_number(key, item, spec, whole=spec.kind == "integers") for item in values)
+            return tuple(checked_number(key, item, spec, whole=spec.kind == "integers") for item in values)
         case "terms":
-            return _terms(key, value, spec)
+            return checked_terms(key, value, spec)
         case "regions":
             return _regions(key, value, spec)
         case "text":
@@ -113,7 +113,8 @@ def _checked(key: str, value: object, spec: Spec) -> object:
     return value
 
 
-def _number(key: str, value: object, spec: Spec, whole: bool) -> float:
+def checked_number(key: str, value: object, spec: Spec, whole: bool = False) -> float:
+    """Raises InputError for anything but a number in the setting's range."""
     wanted = "a whole number" if whole else "a number"
     if math.isfinite(spec.low):
         wanted += f" from {spec.low:g} to {spec.high:g} {spec.unit}".rstrip()
@@ -130,7 +131,7 @@ def _regions(key: str, value: object, spec: Spec) -> Regions:
         return isinstance(one, tuple | list) and (len(one) == 3 or (len(one) >= 6 and not len(one) % 2))
 
     if isinstance(value, tuple | list) and all(map(is_region, value)):
-        regions = tuple(tuple(_number(key, item, spec, whole=False) for item in one) for one in value)
+        regions = tuple(tuple(checked_number(key, item, spec) for item in one) for one in value)
         if all(len(one) > 3 or one[2] > 0 for one in regions):
             return regions
     raise InputError(
@@ -138,7 +139,8 @@ def _regions(key: str, value: object, spec: Spec) -> Regions:
     )
 
 
-def _terms(key: str, value: object, spec: Spec) -> Terms:
+def checked_terms(key: str, value: object, spec: Spec) -> Terms:
+    """From a table or a list of pairs, in rising order."""
     values = "nm RMS, such as { 5 = 20, 8 = 10 }" if spec.unit == "nm" else "radians RMS, such as { 5 = 0.3, 8 = -0.1 }"
     cure = f"give Noll numbers from 1 to {LAST_NOLL} with {values}"
     try:
@@ -150,4 +152,4 @@ def _terms(key: str, value: object, spec: Spec) -> Terms:
     for noll in pairs:
         if not (isinstance(noll, Integral) or str(noll).isdecimal()) or not 1 <= int(noll) <= LAST_NOLL:
             raise InputError(f"{key} has the term {noll!r}: {cure}.")
-    return tuple(sorted((int(noll), _number(key, rad, spec, whole=False)) for noll, rad in pairs.items()))
+    return tuple(sorted((int(noll), checked_number(key, rad, spec)) for noll, rad in pairs.items()))
