@@ -5,13 +5,12 @@ from functools import partial
 from pathlib import Path
 
 from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtWidgets import QDialog, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QDialog, QWidget
 
-from srop_core.control.acquisition import MOST_PLANES, acquisition
-from srop_core.errors import InputError
+from srop_core.control.acquisition import MOST_PLANES, Acquired, acquisition
 from srop_core.settings import Setup, SetupArrays
-from srop_gui.dialogs.devices import BenchChoices, DevicesPicker, JobWatcher
-from srop_gui.widgets.controls import Flag, button, row, size_to_fit
+from srop_gui.dialogs.devices import REAL_KINDS, BenchChoices, BenchJob, DevicesPicker
+from srop_gui.widgets.controls import Flag, button, explained, mosaic, row, size_to_fit
 from srop_gui.widgets.image_view import ImageView
 from srop_gui.widgets.number_box import NumberBox
 from srop_gui.widgets.paths import ask_save_path
@@ -23,66 +22,58 @@ class AcquireDialog(QDialog):
     """`own_bench()` gives the user's setup at the moment of the start."""
 
     acquired = pyqtSignal(object, object)  # and the calibration that was written, or None
+    _calibration: Path | None = None
 
     def __init__(self, parent: QWidget, own_bench: Callable[[], tuple[Setup, SetupArrays]]) -> None:
         super().__init__(parent)
         self.setWindowTitle("Acquire")
-        self._own_bench, self._choices = own_bench, BenchChoices.recalled("acquire")
-        self.picker = DevicesPicker(self._choices, without=("simulator:slm", "simulator:mirror"))
+        self._own_bench, self._choices = own_bench, (choices := BenchChoices.recalled("acquire"))
+        self.planes = NumberBox(choices.planes or None, low=2, high=MOST_PLANES, whole=True, optional=True)
+        tip = "Frames through the focus. Typical: empty, for 4; 2 by hand; 9 to calibrate."
+        explained(self.planes, tip, "The number of frames").setPlaceholderText("automatic")
+        self.picker = DevicesPicker(choices, ["simulator:stage", *REAL_KINDS], [("Frames", self.planes)])
         self.by_hand = Flag("I move the camera by hand", "SROP says which way and how far, and waits for you.")
-        self.by_hand.set_value(self._choices.by_hand)
-        count = self._choices.planes or None
-        self.planes = NumberBox(count, low=2, high=MOST_PLANES, whole=True, optional=True, label="The number of frames")
-        self.planes.setPlaceholderText("automatic")
-        self.planes.setToolTip("<p>Frames through the focus. Typical: empty, for 4; 2 by hand; 9 to calibrate.</p>")
-        self.picker.add_options([("Frames", self.planes)])
+        self.by_hand.set_value(choices.by_hand)
         self.calibrate = Flag("Calibrate the bench", "Take a calibration stack, and ask where to save the calibration.")
-        self.calibrated: Path | None = None
         self.camera = ImageView("Camera", "The frames show here as they are taken.")
-        self.watcher = JobWatcher("Acquire", INVITATION, self._begin)
-        self.start, self.claiming = self.watcher.start, self.watcher.claiming
+        self.watcher = job = BenchJob("Acquire", self._begin)
+        self.start, self.claiming, self.banner = job.start, job.claiming, job.line
         self.start.setDefault(True)
         close = button("Close", "Stop, put the stage back, and close.", self.close)
-        column = QVBoxLayout(self)
-        for part in self.picker, self.camera, self.watcher, row(self.by_hand, self.calibrate, None, self.start, close):
-            column.addWidget(part, part is self.camera)
-        self.watcher.polled.connect(self._refresh)
-        self.watcher.ended.connect(self._hand_over)
-        self._drawn: object = None
+        ends = row(self.by_hand, self.calibrate, None, self.start, close)
+        mosaic(self, [self.picker], [self.camera], [job], [ends], heights=(0, 1, 0, 0))
+        self.setContentsMargins(8, 8, 8, 8)
+        job.line.say(INVITATION)
+        job.polled.connect(self._refresh)
+        job.succeeded.connect(self._hand_over)
         size_to_fit(self, 760, 480)
 
     def _begin(self) -> None:
         choices, wiring = self._choices, self.picker.wiring()
-        if not self.planes.commit():
-            raise InputError(f"The number of frames is not one from 2 to {MOST_PLANES}: correct it under Options.")
         choices.by_hand, choices.planes = self.by_hand.isChecked(), int(self.planes.value() or 0)
         choices.save("acquire")
-        self.calibrated = None
+        self._calibration = None
         if self.calibrate.isChecked():
-            self.calibrated = ask_save_path(self, "Save the calibration", "bench.npz", "NumPy (*.npz)", ".npz")
-            if self.calibrated is None:
+            self._calibration = ask_save_path(self, "Save the calibration", "bench.npz", "NumPy (*.npz)", ".npz")
+            if self._calibration is None:
                 return
-        procedure = partial(acquisition, count=choices.planes or None, stay=choices.stay, calibrate=self.calibrated)
+        procedure = partial(acquisition, count=choices.planes or None, stay=choices.stay, calibrate=self._calibration)
         self.watcher.run(procedure, wiring, *self._own_bench(), choices.by_hand)
 
     def _refresh(self) -> None:
-        job = self.watcher.job
-        assert job
-        self.start.setDefault(not job.question)
-        self.watcher.moved.setDefault(bool(job.question))  # Enter must confirm the move, not stop the job
+        moved = self.watcher.buttons["done"]
+        (moved if moved.isVisible() else self.start).setDefault(True)  # Enter must confirm a move, not stop the job
         for part in self.picker, self.by_hand, self.calibrate:
             part.setEnabled(not self.watcher.watching)
-        if job.bench.frame is not None and job.bench.frame is not self._drawn:
-            self._drawn = job.bench.frame
-            self.camera.show_frame(job.bench.frame)
+        if (frame := self.watcher.bench.frame) is not None and frame is not self.camera.values:
+            self.camera.show_frame(frame)
 
-    def _hand_over(self) -> None:
-        if self.watcher.job and self.watcher.job.outcome:
-            self.acquired.emit(self.watcher.job.outcome, self.calibrated)
-            if (bench := self.watcher.job.bench).unparked:
-                self.watcher.line.say(f"The measurement is on the Measure page. {bench.state}", "bad")
-            else:
-                self.close()
+    def _hand_over(self, acquired: Acquired) -> None:
+        self.acquired.emit(acquired, self._calibration)
+        if self.watcher.bench.unparked:
+            self.banner.say(f"The measurement is on the Measure page. {acquired.state}", "bad")
+        else:
+            self.close()
 
     def done(self, code: int) -> None:
         self.watcher.shutdown()

@@ -188,7 +188,8 @@ class Pages(QWidget):
     def _build_live(self) -> "LiveView":
         from srop_gui.pages.live.view import LiveView
 
-        view, session, perform = LiveView(self.live), self._session, self._notices.perform
+        session, perform = self._session, self._notices.perform
+        view = LiveView(session.setup, session.arrays)
         view.set_scan(run.result for run in session.runs)
         session.runs_changed.connect(lambda: view.set_scan(run.result for run in session.runs))
         view.page.bar.source_changed.connect(self._choose_settings)
@@ -199,7 +200,6 @@ class Pages(QWidget):
         view.display_edited.connect(lambda choices: session.set_display(**choices))
         session.shown_changed.connect(lambda: view.set_display(session.display))
         view.set_display(session.display)
-        view.set_setup(session.setup, session.arrays)
         return view
 
     def _inspect(self, shot: "Shot") -> None:
@@ -232,9 +232,8 @@ class Pages(QWidget):
     def _build_correct(self) -> "CorrectView":
         from srop_gui.pages.correct.page import CorrectView
 
-        view, session = CorrectView(self.correct), self._session
+        view = CorrectView((session := self._session).setup, session.arrays)
         view.watcher.claiming.connect(self.free_camera)
-        view.set_setup(session.setup, session.arrays)
         view.set_display(session.display)
         session.shown_changed.connect(lambda: view.set_display(session.display))
         return view

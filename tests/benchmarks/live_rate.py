@@ -111,8 +111,7 @@ def main():
     with tempfile.TemporaryDirectory() as root:
         os.environ["SROP_HOME"] = root
         theme.apply("dark")
-        view, paints = LiveView(), Paints(app)
-        view.set_setup(BENCH.changed(camera={"gain_e_per_adu": 2, "read_noise_e": 3}))
+        view, paints = LiveView(BENCH.changed(camera={"gain_e_per_adu": 2, "read_noise_e": 3})), Paints(app)
         view.page.dashboard.targets[0].installEventFilter(paints)
         view.resize(1060, 610)
         view.show()

@@ -78,7 +78,7 @@ def break_emulator(source, fault):
 def actions(view, root, rng):
     """What a user, or bad luck, may do, and how often."""
     bar, knobs, camera, dashboard = view.page.bar, view.page.knobs, view.page.camera, view.page.dashboard
-    view.choices.details = {"folder": str(root / "frames"), "basler": EMULATOR}
+    view.choices.details.update({"folder": str(root / "frames"), "basler": EMULATOR})
 
     def enter(box, *values):
         if box.isEnabled():
@@ -142,7 +142,7 @@ def actions(view, root, rng):
         "read-out": (1, lambda: rng.choice(dashboard.readouts).choose(rng.choice(list(QUANTITIES)))),
         "unit": (1, lambda: bar.unit.setCurrentText(rng.choice(UNITS))),
         "trend": (1, lambda: dashboard.span.setCurrentIndex(rng.randrange(dashboard.span.count()))),
-        "map": (1, lambda: rng.choice(list(dashboard.map_view.button.items.values())).trigger()),
+        "map": (1, lambda: rng.choice(list(dashboard.map_view.map_style.items.values())).trigger()),
         "full screen": (0.5, bar.full_screen.click),
         "theme": (0.3, lambda: theme.apply(rng.choice(list(theme.THEMES)))),
     }
@@ -156,7 +156,7 @@ def warm_up(view):
     from skimage.restoration import unwrap_phase  # noqa: F401
 
     bar = view.page.bar
-    view.page.dashboard.map_view.choose({"contours": True})
+    view.page.dashboard.map_view.map_style.items["contours"].setChecked(True)
     view.page.set_full_screen(True)  # its window keeps its pixels
     for source in reversed(dict.fromkeys(SOURCES)):
         bar.source.setCurrentIndex(bar.source.findData(source))
@@ -187,7 +187,7 @@ def rest(view, process):
     """
     bar = view.page.bar
     view.page.set_full_screen(False)
-    view.page.dashboard.map_view.choose({"kind": "colours"})
+    view.page.dashboard.map_view.map_style.items["colours"].setChecked(True)
     for source in "folder", "simulator":
         bar.source.setCurrentIndex(bar.source.findData(source))
     bar.method.setCurrentText("zernike")
@@ -236,8 +236,7 @@ def main():
         writer = Writer(root / "frames", random.Random(args.seed))
         writer.start()
         theme.apply("dark")
-        view = LiveView()
-        view.set_setup(BENCH)
+        view = LiveView(BENCH)
         view.resize(1060, 610)
         view.show()
         possible, done, results, peak_mb, rests = actions(view, root, rng), Counter(), 0, 0, []

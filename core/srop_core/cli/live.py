@@ -22,7 +22,7 @@ from srop_core.io.export import ExportOptions, export, planned
 from srop_core.io.session import load_session
 from srop_core.io.setup_file import load_setup, named_files
 from srop_core.measure.live.conditions import LIVE_METHOD, with_method
-from srop_core.measure.live.knobs import teach_knob
+from srop_core.measure.live.knobs import learnt_knob
 from srop_core.measure.live.loop import MOST_AVERAGED, LiveLoop
 from srop_core.measure.live.reading import EXISTING, QUANTITIES, Reading, outcomes_of, parse_limit
 from srop_core.measure.live.trend import LEAST_SAMPLES, Trend, TrendLog
@@ -98,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
     loop.in_full, loop.auto_exposure = args.require_pass, args.exposure_ms is None
     with loop.open(Controls(args.exposure_ms, args.gain, args.region)):
         if args.teach:
-            return _teach(loop, setup, args)
+            return _teach(loop, args)
         loop.set_log(TrendLog(args.log, source) if args.log else None)
         loop.gather(args.repeats or 0)
         outcome = _follow(loop, args, limits, messages)
@@ -140,7 +140,7 @@ def _follow(
     return outcome
 
 
-def _teach(loop: LiveLoop, setup: Setup, args: argparse.Namespace) -> int:
+def _teach(loop: LiveLoop, args: argparse.Namespace) -> int:
     name, _, text = args.teach.rpartition("=")
     try:
         turns = float(text)
@@ -154,9 +154,9 @@ def _teach(loop: LiveLoop, setup: Setup, args: argparse.Namespace) -> int:
     sys.stdin.readline()
     turned_s = monotonic()
     after = next(reading for reading in loop if reading.name or reading.taken_s > turned_s)
-    knob = next(one for one in teach_knob(setup, name, turns, before, after).knobs if one.name == name)
-    entries = ", ".join(f"{key} = {value:g}" for key, value in knob.to_dict().items())
-    print(strict_json({"knobs": {name: knob.to_dict()}}) if args.json else f"{strict_json(name)} = {{ {entries} }}")
+    knob = learnt_knob(name, turns, before, after)
+    entries = ", ".join(f"{key} = {value:g}" for key, value in knob.items())
+    print(strict_json({"knobs": {name: knob}}) if args.json else f"{strict_json(name)} = {{ {entries} }}")
     return 0
 
 

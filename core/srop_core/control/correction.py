@@ -46,7 +46,7 @@ class Goal:
     recalibrate: bool = False
     corrector: str | None = None
     target: Target = None
-    grating_px: tuple[float, float] | None = None
+    grating_px: Sequence[float] | None = None
     pattern: Pattern = None
     rounds: int = USUAL_ROUNDS
     keep_running: bool = False
@@ -133,7 +133,6 @@ class Correction:
     spot_after: Array | None = None
     exposures: int = 0
     state: str = ""
-    unparked: bool = False  # a device could not be parked or closed
 
     @property
     def corrector(self) -> str:

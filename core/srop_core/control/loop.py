@@ -56,7 +56,8 @@ def correction(bench: GuardedBench, goal: Goal) -> Correction:
         check_outputs(outputs_of("corrector's calibration", goal.calibration))
     with bench:
         outcome = _Loop(bench, goal, corrector_of(bench, goal, stored), target_rad).run()
-    return replace(outcome, exposures=bench.exposures, state=bench.state, unparked=bool(bench.unparked))
+    bench.found = outcome = replace(outcome, exposures=bench.exposures, state=bench.state)
+    return outcome
 
 
 class _Measured(NamedTuple):

@@ -13,7 +13,7 @@ from srop_core.control.slm import SlmCalibration
 from srop_gui.model.state import Display
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import ColourScale
-from srop_gui.widgets.controls import mosaic
+from srop_gui.widgets.controls import mosaic, row
 from srop_gui.widgets.image_view import ImageView
 from srop_gui.widgets.maps.view import MapView
 from srop_gui.widgets.notation import format_figure
@@ -38,31 +38,33 @@ class CorrectionDashboard(QWidget):
         self.residuals = PlotView("Residual by round", "The residual falls here, round by round.", log=True)
         self.commands.set_labels("actuator", "command")
         self.grey_scale.set_labels("grey level", "waves")
-        grid = mosaic(self, [self.wavefront, self.pattern, self.influences], [self.before, self.after, self.residuals])
-        grid.addWidget(self.commands, 0, 1)
-        grid.addWidget(self.grey_scale, 0, 2)
-        self._items: dict[pg.GraphicsWidget, list[pg.GraphicsObject]] = {}
+        self._bars = pg.BarGraphItem(x=[0], height=[0], width=0.7, pen=None)
+        self._dead, self._rounds = pg.ScatterPlotItem(symbol="x", size=12), pg.ScatterPlotItem(size=9)
+        for view, item in (self.commands, self._bars), (self.commands, self._dead), (self.residuals, self._rounds):
+            view.plot.getViewBox().addItem(item)
+        top = self.wavefront, row(self.pattern, self.commands), row(self.influences, self.grey_scale)
+        mosaic(self, top, [self.before, self.after, self.residuals])
+        self._titles = {view: view.title.text() for view in self.findChildren(ImageView)}
         self.clear()
 
     def clear(self) -> None:
-        for view in self.wavefront, self.pattern, self.influences, self.before, self.after:
+        for view, title in self._titles.items():
             view.clear()
-        self.wavefront.set_title("Wavefront")
-        self.pattern.set_title("Pattern")
-        self.before.set_title("Spot before")
-        self.after.set_title("Spot after")
-        self.influences.set_title("Calibration")
+            view.set_title(title)
+            view.show()
         self.residuals.show_curves([])
-        self._choose(self.pattern, self.commands)
-        self._choose(self.influences, self.grey_scale)
+        self.commands.hide()
+        self.grey_scale.hide()
 
     def show_camera(self, frame: Array) -> None:
-        self.after.set_title("Camera")
-        self.after.show_frame(frame)
+        if frame is not self.after.values:
+            self.after.set_title("Camera")
+            self.after.show_frame(frame)
 
     def show_calibration(self, calibration: SlmCalibration | MirrorCalibration) -> None:
         if isinstance(calibration, SlmCalibration):
-            self._choose(self.grey_scale, self.influences)
+            self.influences.hide()
+            self.grey_scale.show()
             self.grey_scale.show_curves([("", np.arange(256), calibration.phase_rad / math.tau)])
             return
         count, size = calibration.influence_rad.shape[:2]
@@ -81,62 +83,45 @@ class CorrectionDashboard(QWidget):
             label.textItem.document().setDocumentMargin(0)
             label.setPos(size * (actuator % across - across / 2), size * (down / 2 - actuator // across))
             labels.append(label)
-        self._put(self.influences.box, labels)
+        self.influences.overlay("numbers", *labels)
 
     def show_correction(self, outcome: Correction, display: Display) -> None:
         setup, colours = outcome.result.setup, theme.colours()
         per_rad, unit = display.per_rad(setup), display.unit
         self.wavefront.set_title(f"Residual: {format_figure(outcome.residual_rad * per_rad)} {unit} RMS")
         self.wavefront.show_phase(outcome.error_rad, setup.pupil, unit, per_rad)
-        if isinstance(outcome.calibration, SlmCalibration):
+        if isinstance(slm := outcome.calibration, SlmCalibration):
+            self.pattern.set_title("Pattern, with the beam's outline")
             self.pattern.show_frame(outcome.setting, scale=ColourScale(0, 255, "sequential"), unit="grey")
             angles = np.linspace(0, math.tau, 90)
-            slm = outcome.calibration
-            rim = slm.centre_px[:, None] + slm.axes_px @ [np.cos(angles), np.sin(angles)]
-            self.pattern.set_title("Pattern, with the beam's outline")
-            self._put(self.pattern.box, [pg.PlotCurveItem(*rim, pen=pg.mkPen("w", width=2))])
+            self.pattern.outline([slm.centre_px + (slm.axes_px @ [np.cos(angles), np.sin(angles)]).T], "beam")
         else:
-            dead, places = outcome.calibration.dead, np.arange(len(outcome.setting))
-            self._choose(self.commands, self.pattern)
-            self.commands.set_title("Actuators" + (f" (✖ dead: {', '.join(map(str, dead))})" if dead else ""))
-            bars = pg.BarGraphItem(x=places, height=outcome.setting, width=0.7, brush=colours.accent, pen=None)
-            crosses = pg.ScatterPlotItem(dead, [0] * len(dead), symbol="x", size=12, brush=colours.bad, pen=None)
-            self._put(self.commands.plot, [bars, crosses])
-            self.commands.plot.setRange(xRange=(-1, len(places)), yRange=(-1, 1))
-            self.commands.show_hint(None)
-
-        spots = [spot for spot in (outcome.spot_before, outcome.spot_after) if spot is not None]
-        peak = max(float(spot.max()) for spot in spots)
-        scene = setup.source.kind == "scene"
-        scale = ColourScale(0, peak, "sequential", 0 if scene else peak / 300)  # one for both, to compare them
-        for view, spot in zip((self.before, self.after), spots, strict=False):
-            view.show_frame(spot, scale=scale, unit="ADU/ms")
-        self.before.set_title("Scene before" if scene else "Spot before")
-        if outcome.spot_after is None:
-            self.after.set_title("Scene after" if scene else "Spot after")
-        elif scene:
-            self.after.set_title(f"Scene after: {spots[1].std() / spots[0].std():.1f} × the contrast")
-        else:
-            self.after.set_title(f"Spot after: {spots[1].max() / spots[0].max():.1f} × the peak")
-
+            self._show_commands(outcome.setting, slm.dead)
+        self._show_spots(outcome.spot_before, outcome.spot_after, setup.source.kind == "scene")
         numbers, residuals_rad, kept = np.array(outcome.rounds).T
         self.residuals.set_labels("round", f"{unit} RMS")
         self.residuals.show_curves([("", numbers, residuals_rad * per_rad)])
-        symbols = np.where(kept, "o", "x")[-MOST_MARKED:].tolist()
         places, heights = numbers[-MOST_MARKED:], np.log10(residuals_rad * per_rad)[-MOST_MARKED:]
-        marks = pg.ScatterPlotItem(places, heights, symbol=symbols, size=9, brush=colours.text, pen=None)
-        self._put(self.residuals.plot.getViewBox(), [marks])
-        step = max(1, math.ceil(len(numbers) / 8))
+        symbols = np.where(kept, "o", "x")[-MOST_MARKED:].tolist()
+        self._rounds.setData(places, heights, symbol=symbols, brush=colours.text, pen=None)
+        step = math.ceil(len(numbers) / 8)
         self.residuals.plot.getAxis("bottom").setTicks([[(number, f"{number:.0f}") for number in numbers[::step]]])
 
-    @staticmethod
-    def _choose(shown: QWidget, hidden: QWidget) -> None:
-        hidden.hide()
-        shown.show()
+    def _show_commands(self, commands: Array, dead: list[int]) -> None:
+        self.pattern.hide()
+        self.commands.show()
+        self.commands.set_title("Actuators" + (f" (✖ dead: {', '.join(map(str, dead))})" if dead else ""))
+        self._bars.setOpts(x=np.arange(len(commands)), height=commands, brush=theme.colours().accent)
+        self._dead.setData(dead, [0] * len(dead), brush=theme.colours().bad, pen=None)
+        self.commands.plot.setRange(xRange=(-1, len(commands)), yRange=(-1, 1))
+        self.commands.show_hint(None)
 
-    def _put(self, holder: pg.GraphicsWidget, items: list[pg.GraphicsObject]) -> None:
-        for item in self._items.pop(holder, []):
-            holder.removeItem(item)
-        for item in items:
-            holder.addItem(item)
-        self._items[holder] = items
+    def _show_spots(self, before: Array, after: Array | None, scene: bool) -> None:
+        peak = max(float(spot.max()) for spot in (before, after) if spot is not None)
+        scale = ColourScale(0, peak, "sequential", 0 if scene else peak / 300)  # one for both, to compare them
+        name, measure, figure = ("Scene", np.std, "contrast") if scene else ("Spot", np.max, "peak")
+        self.before.set_title(f"{name} before")
+        self.before.show_frame(before, scale=scale, unit="ADU/ms")
+        if after is not None:
+            self.after.set_title(f"{name} after: {measure(after) / measure(before):.1f} × the {figure}")
+            self.after.show_frame(after, scale=scale, unit="ADU/ms")

@@ -1,4 +1,4 @@
-"""What the user has chosen in the alignment view. It is kept from one launch to the next."""
+"""What the user has chosen in the alignment view, which is kept between launches, and what its read-outs show."""
 
 import math
 from contextlib import suppress
@@ -6,23 +6,21 @@ from dataclasses import dataclass, field
 
 from srop_core.measure.live.conditions import LIVE_METHOD
 from srop_core.measure.live.loop import MOST_AVERAGED
-from srop_core.measure.live.reading import QUANTITIES, Quantity
+from srop_core.measure.live.reading import QUANTITIES, Quantity, Reading
+from srop_core.measure.live.trend import Trend
+from srop_core.result import Conformity
 from srop_core.settings import METHODS
+from srop_gui.dialogs.devices import REAL_KINDS
 from srop_gui.model.state import DECIMALS
 from srop_gui.storage import preferences
 
-SOURCES = {
-    "simulator": "Simulated bench",
-    "folder": "Watched folder",
-    "basler": "Basler camera",
-    "genicam": "GenICam camera",
-    "micromanager": "Micro-Manager",
-    "devices": "Devices file",
-}
+SOURCES = ["simulator", *REAL_KINDS]
 
 
 @dataclass
 class LiveChoices:
+    """`tolerances` are the aims of an alignment, by quantity and in its own unit."""
+
     source: str = "simulator"
     details: dict[str, str] = field(default_factory=dict)  # each source's folder, serial number or file
     method: str = LIVE_METHOD
@@ -37,46 +35,59 @@ class LiveChoices:
         choices = preferences.recalled(cls(), "live")
         choices.tolerances = cls().tolerances | choices.tolerances
         with suppress(TypeError):
-            if choices._sound():
+            if (
+                choices.source in SOURCES
+                and choices.method in METHODS
+                and choices.averaged in range(1, MOST_AVERAGED + 1)
+                and all(isinstance(detail, str) for detail in choices.details.values())
+                and len(choices.readouts) == len(cls().readouts)
+                and all(name in QUANTITIES for name in choices.readouts)
+                and all(0 <= tolerance < math.inf for tolerance in choices.tolerances.values())
+            ):
                 return choices
         return cls()
-
-    def _sound(self) -> bool:
-        return (
-            self.source in SOURCES
-            and self.method in METHODS
-            and self.averaged in range(1, MOST_AVERAGED + 1)
-            and all(isinstance(detail, str) for detail in self.details.values())
-            and len(self.readouts) == len(LiveChoices().readouts)
-            and all(name in QUANTITIES for name in self.readouts)
-            and all(0 <= tolerance < math.inf for tolerance in self.tolerances.values())
-        )
 
     def save(self) -> None:
         preferences.save(vars(self), "live")
 
 
-@dataclass(frozen=True)
-class Units:
-    """The window's unit, for the figures that are phases."""
+@dataclass
+class Shown:
+    """What all read-outs draw. Phases are shown in `unit`, of which `per_rad` make a radian."""
 
-    name: str = "rad"
+    choices: LiveChoices
+    unit: str = "rad"
     per_rad: float = 1.0
+    limits: dict[str, float] = field(default_factory=dict)  # the setup's, by quantity
+    aim_rad: dict[int, float] = field(default_factory=dict)  # the setup's, by Noll number
+    reading: Reading | None = None
+    stale: bool = False
+    trend: Trend | None = None
+    outcomes: dict[str, Conformity] = field(default_factory=dict)  # of each quantity against its `bound`
 
-    def scale(self, quantity: Quantity = QUANTITIES["rms"]) -> float:
+    @property
+    def trusted(self) -> Reading | None:
+        return self.reading if self.reading and self.reading.verdict != "bad" else None
+
+    @property
+    def best(self) -> Reading | None:
+        return self.trend.best if self.trend else None
+
+    def bound(self, name: str) -> float:
+        """A quantity's limit or, without one, its aim."""
+        return self.limits.get(name, self.choices.tolerances[name])
+
+    def scale(self, quantity: Quantity) -> float:
         """Shown value over stored value."""
         return self.per_rad if quantity.unit else 1.0
 
-    def of(self, quantity: Quantity) -> str:
-        return self.name if quantity.unit else ""
-
     def written(self, value: float, quantity: Quantity = QUANTITIES["rms"]) -> str:
         """With fixed decimals, so that a changing number stands still."""
-        decimals = DECIMALS[self.name] if quantity.unit else 3
-        return f"{round(value * self.scale(quantity), decimals) + 0.0:.{decimals}f}".replace("-", "−")
+        return f"{value * self.scale(quantity):z.{DECIMALS[self.unit] if quantity.unit else 3}f}".replace("-", "−")
 
 
 def age_text(age_s: float) -> str:
+    """As in "3 min old"."""
     for unit, seconds in ("days", 86400), ("h", 3600), ("min", 60):
         if age_s >= 2 * seconds:
             return f"{age_s / seconds:.0f} {unit} old"

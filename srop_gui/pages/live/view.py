@@ -1,153 +1,113 @@
-"""The alignment view: a live loop, its controls and its read-outs."""
+"""The alignment view: its controls and read-outs, their move to the full screen and back, and the pace of drawing."""
 
 import math
-from collections import deque
-from collections.abc import Iterable
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from time import monotonic
 
 from PyQt6.QtCore import Qt, QTimer, pyqtSignal
-from PyQt6.QtWidgets import QFileDialog, QWidget
+from PyQt6.QtWidgets import QDialog, QVBoxLayout, QWidget
 
-from srop_core.arrays import Array
-from srop_core.errors import InputError
 from srop_core.hardware.choose import source_named
-from srop_core.hardware.contract import Controls, Region, Source
-from srop_core.hardware.mount import KNOBS, SimulatedMount
-from srop_core.measure.live.conditions import Captures, with_method
-from srop_core.measure.live.loop import LiveLoop, Status
-from srop_core.measure.live.reading import Reading, with_tolerance
-from srop_core.measure.live.trend import Trend, TrendLog
-from srop_core.optics.geometry import defocus_rad, refuse_beam
-from srop_core.result import Result
+from srop_core.hardware.contract import Controls, Source
+from srop_core.hardware.mount import KNOBS
+from srop_core.measure.live.conditions import Captures
+from srop_core.measure.live.reading import QUANTITIES
 from srop_core.settings import Setup, SetupArrays
 from srop_gui.dialogs.devices import BenchJob
-from srop_gui.model.background import Task
 from srop_gui.model.state import Display
-from srop_gui.pages.live.choices import LiveChoices, Units
-from srop_gui.pages.live.dashboard import LivePage
+from srop_gui.pages.live.choices import Shown
+from srop_gui.pages.live.controller import LiveController
+from srop_gui.pages.live.dashboard import Dashboard
+from srop_gui.pages.live.panels import CameraPanel, LiveBar, MountPanel, TeachPanel
 from srop_gui.pages.live.readouts import Readout
-from srop_gui.pages.live.status import MOST_NOTICES, LiveNotices, status_of
-from srop_gui.pages.live.tone import Tone
-from srop_gui.widgets.messages import sentence
+from srop_gui.pages.live.status import status_of
+from srop_gui.pages.live.tone import Tone, pitch_hz
+from srop_gui.widgets.controls import column, flush, mosaic, scroller
 
-POLL_MS = 33
-JOIN_S = 3.0  # for a source to close: its driver may hang
+POLL_MS, IDLE_MS = 16, 150  # one frame of a usual screen; and after Stop
+READABLE_S = 0.06  # between two figures: the eye reads no more, and each costs a whole result
 _NO_CONTROLS = Controls()
 
 
-class LiveView(QWidget):
-    """Nothing is opened or searched for until the user presses Start."""
+class LivePage(QWidget):
+    """Fills the `live` view, except while it fills the screen."""
 
-    inspect_requested = pyqtSignal(object)  # a Shot, with its setup made over for `auto`
+    def __init__(self, live: LiveController, shown: Shown, start: Callable[[], object]) -> None:
+        super().__init__()
+        self.bar = LiveBar(live, start, lambda: self.set_full_screen(not self._screen.isVisible()))
+        self.dashboard = Dashboard(shown, partial(live.perform, live.set_limit))
+        self.knobs, self.teaching, self.camera = MountPanel(live), TeachPanel(live), CameraPanel(live)
+        side = scroller(panels := column(self.knobs, self.teaching, self.camera, None))
+        side.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        side.setFixedWidth(max(panels.minimumSizeHint().width() + 18, 13 * self.fontMetrics().height()))
+        mosaic(self, [self.bar], [self.dashboard, side], heights=(0, 1), widths=(1, 0)).setContentsMargins(6, 4, 6, 4)
+        self._scroller = scroller(self)  # on a very small screen, scrolling is better than clipping
+        self._screen = QDialog(live, Qt.WindowType.Window)  # which Esc closes
+        self._screen.setWindowTitle("SROP: live alignment")
+        self._screen.rejected.connect(partial(self.set_full_screen, False))
+        self._home, self._away = flush(QVBoxLayout(live)), flush(QVBoxLayout(self._screen))
+        self._home.addWidget(self._scroller)
+
+    def heightForWidth(self, width: int) -> int:
+        """Wrapped hints would otherwise make the scroller give the plots their preferred size, not their least."""
+        return self.minimumSizeHint().height()
+
+    def set_full_screen(self, full: bool) -> None:
+        if full == (self._scroller.parent() is self._screen):
+            return
+        focused = self.focusWidget()
+        if screen := self.screen():
+            self._screen.setGeometry(screen.geometry())
+        (self._away if full else self._home).addWidget(self._scroller)
+        self.bar.full_screen.setText("Leave full screen" if full else "Full screen")
+        self._screen.showFullScreen() if full else self._screen.hide()
+        self.activateWindow()
+        (focused or self.bar.full_screen).setFocus()
+
+
+class LiveView(LiveController):
+    """It polls the loop, since a signal for each result would flood the event loop."""
+
     repeated = pyqtSignal(object, object)  # the mean of repeats, and the last Shot
-    limits_edited = pyqtSignal(dict)  # keys of [limits]
-    knobs_edited = pyqtSignal(dict)  # entries of [knobs]
     display_edited = pyqtSignal(dict)  # fields of `Display`
+    _tone: tuple[Tone, Readout] | None = None
+    _due_s = -math.inf  # of the next figures
 
-    def __init__(self, parent: QWidget | None = None) -> None:
-        super().__init__(parent)
-        self.choices, self.bench, self.captures = LiveChoices.recalled(), SimulatedMount.named(), Captures()
-        self.page = page = LivePage(self.choices, self.bench, self)
-        self.loop: LiveLoop | None = None  # it stays after Stop, with its last result
-        self.task: Task[None] | None = None
-        self.told: deque[str] = deque(maxlen=MOST_NOTICES)  # by the loop, on its thread
-        self._given: tuple[Setup, SetupArrays] | None = None
-        self._sent: tuple[Setup, SetupArrays] | None = None
-        self._mean: Result | None = None
-        self._log: TrendLog | None = None
-        self._tone: tuple[Tone, Readout] | None = None
-        self._notices, self._display = LiveNotices(), Display()
+    def __init__(self, setup: Setup, arrays: SetupArrays | None = None) -> None:
+        super().__init__(setup, arrays or SetupArrays())
+        self._shown, self._display = Shown(self.choices), Display()
+        self.page = page = LivePage(self, self._shown, self.start)
         self._timer = QTimer(self)
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
-        self._timer.setInterval(POLL_MS)
         self._timer.timeout.connect(self._poll)
-
-        bar = page.bar
-        bar.start.clicked.connect(lambda: self.stop() if self.running else self.start())
-        bar.detail.returnPressed.connect(self.start)
-        bar.source_changed.connect(self._forget_source)
-        bar.changed.connect(self._apply_choices)
-        bar.unit.currentTextChanged.connect(lambda unit: self._edit_display({"unit": unit}))
+        self.commanded.connect(self._refresh)
+        self.inspect_requested.connect(lambda: page.set_full_screen(False))
+        page.bar.source_changed.connect(self._forget_source)
+        page.bar.unit.currentTextChanged.connect(lambda unit: self._edit_display({"unit": unit}))
         page.dashboard.map_view.shared_chosen.connect(self._edit_display)
-        bar.dark.clicked.connect(self._toggle_dark)
-        bar.reference.clicked.connect(self._toggle_reference)
-        bar.inspect.clicked.connect(self._inspect)
-        bar.repeats.clicked.connect(self._toggle_repeats)
-        page.dashboard.limit_typed.connect(self._edit_limit)
-        bar.reset.clicked.connect(self._reset)
-        bar.log.clicked.connect(self._toggle_log)
-        page.knobs.misaligned.connect(self._reset)
-        page.knobs.misaligned.connect(lambda: setattr(self.captures, "optics", ()))  # back on the declared side
-        page.camera.requested.connect(self._adjust)
-        bar.settle.clicked.connect(lambda: self._loop.settle_side() if self._loop else None)
-        page.teaching.edited.connect(self.knobs_edited)
-        page.teaching.refused.connect(lambda text: self._say(text, "bad"))
         for readout in page.dashboard.readouts:
-            readout.sounds.triggered.connect(partial(self._sound, readout))
-        page.camera.automatic.setChecked(self.choices.auto_exposure)
-        page.camera.automatic.toggled.connect(self._apply_choices)
-        page.camera.crop_requested.connect(self._crop)
+            readout.sounds.triggered.connect(partial(self.perform, self._sound, readout))
         self._forget_source()
 
-    @property
-    def running(self) -> bool:
-        return bool(self.task and self.task.running and not self.task.stopping.is_set())
-
     def set_setup(self, setup: Setup, arrays: SetupArrays | None = None) -> None:
-        self._given = replace(setup, simulation=None), arrays or SetupArrays()
-        self._apply_choices()
-
-    def set_scan(self, results: Iterable[Result]) -> None:
-        """A laser beam is followed from the last scan among these."""
-        for result in (one for one in results if one.beam):
-            self.captures.scan = self.bench.scan = result
+        super().set_setup(setup, arrays)
+        suggested = [*KNOBS] if self.choices.source == "simulator" else []
+        self.page.teaching.suggest(list(dict.fromkeys([*suggested, *(knob.name for knob in setup.knobs)])))
+        self.page.dashboard.set_setup(setup, self._display)
+        self._refresh()
 
     def set_display(self, display: Display) -> None:
         if display != self._display:
             self._display = display
             self.page.bar.unit.setCurrentText(display.unit)
-            self.page.dashboard.map_view.follow(display)
-            self._apply_choices()
-
-    def latest_frame(self) -> Array | None:
-        """The newest frame, solved or not; the mean, while frames are averaged. None unless the source is running."""
-        loop = self._loop
-        return loop.shot.counts_adu if loop and loop.shot and loop.status.state != "lost" else None
+            self.set_setup(*self._given)
 
     def start(self, source: Source | None = None) -> None:
         """Follow the chosen source, or the given one."""
         self.stop()
         self.page.bar.start.setFocus()  # a box gives up its value, and no longer swallows the view's plain keys
-        try:
-            if self._sent is None:
-                raise InputError("The setup is not complete: enter the optics first.")
-            source = source or self._chosen_source()
-            self._log = self._log and TrendLog(self._log.path, source)
-        except InputError as error:
-            self._log = self._log if source is None else None
-            self._say(str(error), "bad")
-            return
-        self._notices.clear()
-        self.loop = loop = LiveLoop(source, *self._sent, captures=self.captures, trend=Trend(), tell=self.told.append)
-        loop.averaged, loop.auto_exposure = self.choices.averaged, self.choices.auto_exposure
-        loop.set_log(self._log)
-        self.task = Task("live", lambda _: _follow(loop), self.task, JOIN_S, loop.stopping)
-        self.choices.save()
-        self._timer.start()
-        self._poll()
-
-    def stop(self, wait: bool = False) -> None:
-        if self.task:
-            self.task.stopping.set()
-            self.task.wait(JOIN_S if wait else 0)
-
-    def release_devices(self) -> None:
-        """Returns once the camera is closed, so that another part of the program can open it."""
-        if not self.loop or self.loop.source is not self.bench:
-            self.stop(wait=True)
+        self.perform(lambda: self.follow(source or self._chosen_source()))
 
     def shutdown(self) -> None:
         self._timer.stop()
@@ -156,90 +116,63 @@ class LiveView(QWidget):
         self.stop(wait=True)
         self.choices.save()
 
-    @property
-    def _loop(self) -> LiveLoop | None:
-        return self.loop if self.running else None
-
     def _chosen_source(self) -> Source:
-        kind = self.choices.source
-        detail = self.choices.details.get(kind, "").strip().strip('"')
-        if (needs := self.page.bar.kind.needs) and not detail:
-            raise InputError(f"The {needs} is missing: type it beside the source, or press Browse.")
-        if kind not in ("simulator", "folder"):
+        if self.choices.source not in ("simulator", "folder"):
             BenchJob.refuse_if_busy()
-        return self.bench if kind == "simulator" else source_named(f"{kind}:{detail}")
+        return self.bench if self.choices.source == "simulator" else source_named(self.page.bar.picker.name())
 
     def _forget_source(self) -> None:
         self.stop()
+        self.choices.source = source = self.page.bar.source.currentData()
         self.loop, self.captures = None, Captures(scan=self.captures.scan)
-        self._notices.clear()
-        self.page.show_panels(self.choices.source)
-        self._apply_choices()
+        self.notices.clear()
+        self.page.knobs.setVisible(source == "simulator")
+        self.page.camera.setVisible(source != "folder")
+        self.set_setup(*self._given)
 
-    def _edit_display(self, choices: dict[str, Any]) -> None:
-        if (display := replace(self._display, **choices)) != self._display:
+    def _edit_display(self, choices: dict[str, object]) -> None:
+        if (display := Display.from_dict(vars(self._display) | choices)) != self._display:
             self.set_display(display)
             self.display_edited.emit(choices)
 
-    def _apply_choices(self) -> None:
-        self.choices.auto_exposure = self.page.camera.automatic.isChecked()
-        if self._given:
-            self.page.teaching.set_setup(self._given[0], [*KNOBS] if self.choices.source == "simulator" else [])
-            self.page.dashboard.set_units(Units(self._display.unit, self._display.per_rad(self._given[0])))
-            self.page.dashboard.set_setup(self._given[0])
-            setup, arrays = with_method(self._given[0], self.choices.method), self._given[1]
-            if not self._sent or setup != self._sent[0] or not _same_arrays(arrays, self._sent[1]):
-                self._sent = setup, arrays
-                if self._loop:
-                    self._loop.set_setup(setup, arrays)
-        if self._loop:
-            self._loop.averaged, self._loop.auto_exposure = self.choices.averaged, self.choices.auto_exposure
-        self._poll()
-
-    def _say(self, text: str, level: str = "note") -> None:
-        self._notices.add(text, level)
-        self._timer.start()
-        self._poll()
-
     def _poll(self) -> None:
-        loop, running, bar = self.loop, self.running, self.page.bar
-        while self.told:
-            self._notices.add(self.told.popleft(), "note", until_result=True)
-        if self._log and self._log.failed:
-            self._log = None
-        if not self.page.isVisible() and self._timer.isActive():
+        """A result that loses its trust, or goes stale, does not wait for the next figures."""
+        loop, shown = self.loop, self._shown
+        if not self.page.isVisible():
             return
+        reading = loop and loop.reading
+        steady = loop and reading and shown.reading and reading.verdict == shown.reading.verdict
+        if monotonic() > self._due_s or (loop and reading and not (steady and loop.current != shown.stale)):
+            self._refresh()
+        elif reading is not shown.reading:
+            shown.reading = reading
+            self.page.dashboard.animate()
 
-        if loop and self.page.teaching.active:  # a new knob is expected to do something new
+    def _refresh(self) -> None:
+        loop, shown, page, self._due_s = self.loop, self._shown, self.page, monotonic() + READABLE_S
+        if (interval_ms := POLL_MS if self.running else IDLE_MS) != self._timer.interval():
+            self._timer.start(interval_ms)
+        while self.told:
+            self.notices.add(self.told.popleft(), "note", until_result=True)
+        if self.log and self.log.failed:
+            self.log = None
+        if loop and page.teaching.before:  # a new knob is expected to do something new
             loop.knob_watch.warning = ""
-        reading = loop.reading if loop else None
-        stale = bool(loop and reading and not loop.current)
-        notices = self._notices.current(reading.solved_s if reading else -math.inf)
-        self.page.dashboard.status.say(*status_of(loop, stale, notices))
-        self.page.dashboard.refresh(reading, loop.shot if loop else None, loop.trend if loop else None, stale)
-        self.page.camera.show_controls(loop.source.controls if loop and running else _NO_CONTROLS)
-        self.page.teaching.follow(reading if running else None)
+        shown.reading, shown.trend = (loop.reading, loop.trend) if loop else (None, None)
+        shown.stale = bool(loop and shown.reading and not loop.current)
+        notices = self.notices.current(shown.reading.solved_s if shown.reading else -math.inf)
+        page.dashboard.status.say(*status_of(loop, shown.reading, shown.stale, notices))
+        page.dashboard.refresh(loop and loop.shot)
+        page.camera.show_controls(running.source.controls if (running := self.running) else _NO_CONTROLS)
+        page.bar.refresh()
+        page.teaching.refresh()
         if self._tone:
-            trusted = reading and not stale and reading.verdict != "bad"
-            self._tone[0].play(self._tone[1].pitch_hz(reading) if reading and trusted else None)
-
-        bar.settle.setVisible(lost := running and self.captures.side.lost)
-        bar.settle.setEnabled(lost)
-        capturing = bool(running and loop and loop.wants_dark)
-        bar.start.setText("Stop" if running else "Start")
-        bar.dark.setText("Cancel dark" if capturing else "Clear dark" if self.captures.dark else "Capture dark")
-        bar.dark.setEnabled(running or bool(self.captures.dark))
-        bar.reference.setText("Clear reference" if self.captures.reference else "Set as reference")
-        bar.reference.setEnabled(bool(reading or self.captures.reference))
-        bar.inspect.setEnabled(bool(loop and loop.shot))
-        bar.reset.setEnabled(bool(reading))
-        bar.log.setText("Stop logging" if self._log else "Log to CSV…")
-        gathering = loop.gathering if loop and running else None
-        bar.repeats.setText("Cancel at {} of {}".format(*gathering) if gathering else "Repeats")
-        bar.repeats.setEnabled(running)
-        if loop and loop.shot and (mean := loop.mean) and mean is not self._mean:
-            self._mean = mean
-            self.page.set_full_screen(False)
+            (tone, readout), reading = self._tone, None if shown.stale else shown.trusted
+            value = float(QUANTITIES[readout.name].of(reading.figures)) if reading else None
+            tone.play(None if value is None else pitch_hz(value, shown.bound(readout.name), readout.name == "strehl"))
+        if loop and (mean := loop.mean):
+            loop.mean = None
+            page.set_full_screen(False)
             self.repeated.emit(mean, loop.shot)
 
     def _sound(self, chosen: Readout | None, on: bool) -> None:
@@ -248,107 +181,6 @@ class LiveView(QWidget):
         self._tone = None
         try:
             self._tone = (Tone(), chosen) if chosen and on else None
-        except InputError as error:
-            self._say(str(error), "bad")
-        for readout in self.page.dashboard.readouts:
-            readout.sounds.setChecked(bool(self._tone) and readout is chosen)
-
-    def _toggle_repeats(self) -> None:
-        count = self.page.bar.count
-        if (loop := self._loop) and count.commit():
-            try:
-                loop.gather(0 if loop.gathering else int(count.value() or 0))
-            except InputError as error:
-                self._say(str(error), "bad")
-
-    def _edit_limit(self, name: str, limit: float | None) -> None:
-        try:
-            if self._given:
-                self.limits_edited.emit(vars(with_tolerance(self._given[0], name, limit).limits))
-        except InputError as error:
-            self._say(str(error), "bad")
-
-    def _toggle_dark(self) -> None:
-        if self.captures.dark:
-            self.captures.dark = None
-        elif self._loop:
-            self._loop.wants_dark = not self._loop.wants_dark
-
-    def _trusted_reading(self) -> Reading | None:
-        loop = self.loop
-        if loop and loop.reading and loop.reading.verdict != "bad" and loop.status.state != "unsolved":
-            return loop.reading
-        self._say("There is no trusted result to go by: get the spot tracked first.", "bad")
-        return None
-
-    def _toggle_reference(self) -> None:
-        if self.captures.reference:
-            self.captures.reference = None
-        elif reading := self._trusted_reading():
-            try:
-                refuse_beam(reading.result.setup, "be a reference")
-            except InputError as error:
-                return self._say(str(error), "bad")
-            self.captures.reference = reading.result
-        else:
-            return
-        self._reset()
-
-    def _inspect(self) -> None:
-        if not (self.loop and (shot := self.loop.shot)):
-            return
-        if not shot.setup.is_beam and self.captures.side.may_be_opposite(defocus_rad(shot.setup)[0]):
-            self._say("The camera may be on the other side of focus: go back, or enter the defocus where it is.", "bad")
-        else:
-            self.page.set_full_screen(False)
-            self.inspect_requested.emit(shot._replace(setup=with_method(shot.setup, "auto")))
-
-    def _reset(self) -> None:
-        if self.loop and self.loop.trend:
-            self.loop.trend.clear()
-
-    def _adjust(self, request: Controls) -> None:
-        if self._loop:
-            self._loop.adjust(request)
-
-    def _crop(self) -> None:
-        if self._loop and (region := self._loop.source.controls.region) and (reading := self._trusted_reading()):
-            (top, rows), (left, columns) = ((part.start, part.stop - part.start) for part in reading.tracked.crop)
-            margin = max(rows, columns) // 4  # turning a knob moves the spot
-            top, left = region.top + top - margin, region.left + left - margin
-            self._adjust(Controls(region=Region(top, left, rows + 2 * margin, columns + 2 * margin)))
-
-    def _toggle_log(self) -> None:
-        if self._log:
-            self._set_log(None)
-            return
-        keep = QFileDialog.Option.DontConfirmOverwrite  # nothing is ever overwritten
-        path, _ = QFileDialog.getSaveFileName(self.page, "Log the trend", "alignment.csv", "CSV (*.csv)", options=keep)
-        if path:
-            try:
-                self._set_log(TrendLog(path, self._loop.source if self._loop else None))
-                self._say(f"Each result is logged to {path}.")
-            except InputError as error:
-                self._say(str(error), "bad")
-
-    def _set_log(self, trend_log: TrendLog | None) -> None:
-        self._log = trend_log
-        if self._loop:
-            self._loop.set_log(trend_log)
-        elif trend_log:
-            trend_log.close()  # until the next start
-        self._poll()
-
-
-def _follow(loop: LiveLoop) -> None:
-    try:
-        with closing(loop):
-            loop.open()
-            while not loop.stopping.is_set():
-                loop.step()
-    except Exception as error:
-        loop.status = Status("refused", sentence(error))
-
-
-def _same_arrays(one: SetupArrays, other: SetupArrays) -> bool:
-    return all(array is getattr(other, key) for key, array in vars(one).items())
+        finally:
+            for readout in self.page.dashboard.readouts:
+                readout.sounds.setChecked(bool(self._tone) and readout is chosen)

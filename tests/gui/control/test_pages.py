@@ -110,16 +110,21 @@ def test_a_stage_turned_by_hand_waits_and_stop_tells_the_way_back(user):
     dialog = user.window.findChild(AcquireDialog)
     user.click(dialog.by_hand)
     user.click(dialog.start)
-    user.until(dialog.watcher.moved.isVisible)
+    user.until(dialog.watcher.buttons["done"].isVisible)
     asked = dialog.watcher.line.text()
     assert "towards the lens" in asked
-    user.click(dialog.watcher.moved)
-    user.until(lambda: dialog.watcher.moved.isVisible() and dialog.watcher.line.text() != asked)
+    user.click(dialog.watcher.buttons["done"])
+    user.until(lambda: dialog.watcher.buttons["done"].isVisible() and dialog.watcher.line.text() != asked)
     user.click(dialog.start)
     assert "away from the lens; it is then where it began" in finished(user, dialog)
 
     user.click(dialog.start)
-    user.until(lambda: user.session.result or (dialog.watcher.moved.isVisible() and user.click(dialog.watcher.moved)))
+    user.until(
+        lambda: (
+            user.session.result
+            or (dialog.watcher.buttons["done"].isVisible() and user.click(dialog.watcher.buttons["done"]))
+        )
+    )
     assert user.session.result.verdict == "good" and "back where it was" in user.window.notice.text()
 
 

@@ -14,7 +14,7 @@ from srop_core.measure.retrieve import Retrieval
 from srop_core.simulation.frames import simulate
 from srop_gui.model.state import UNITS, Display
 from srop_gui.pages.live import status as notices
-from srop_gui.pages.live import view
+from srop_gui.pages.live import controller
 from srop_gui.pages.live.choices import LiveChoices
 from srop_gui.pages.live.view import LiveView
 from srop_gui.widgets import theme
@@ -25,9 +25,8 @@ SOON_MS = 30_000
 @pytest.fixture
 def live(qtbot, user_folder, monkeypatch):
     monkeypatch.setattr(notices, "NOTICE_S", 0.5)
-    live = LiveView()
+    live = LiveView(BENCH)
     qtbot.addWidget(live)
-    live.set_setup(BENCH)
     live.bench.misalign(0)
     live.resize(980, 520)
     with qtbot.waitActive(live):
@@ -157,9 +156,9 @@ def test_reference_and_inspection(live, press, until, qtbot):
 def test_the_camera_is_set_from_the_window(live, press, until, enter):
     camera, meter = live.page.camera, live.page.dashboard.meter
     press("F5")
-    until(lambda: meter.exposure and camera.exposure.text() == "10")
+    until(lambda: "Well exposed" in meter.text and camera.exposure.text() == "10")
     enter(camera.exposure, "40")
-    until(lambda: meter.exposure.saturated_px and "shorten" in meter.exposure.advice)
+    until(lambda: (meter.share, meter.level) == (1, "bad") and "shorten" in meter.text)
     enter(camera.gain, "99")
     until(lambda: camera.gain.text() == "24")
     enter(camera.gain, "0")
@@ -229,7 +228,7 @@ def test_a_notice_that_may_explain_a_silence_waits_for_the_next_result(monkeypat
     held = notices.LiveNotices()
     held.add("A file cannot be read.", "note", until_result=True)
     held.add("Each result is logged.", "note")
-    assert [one.text for one in held.current(solved_s=-math.inf)] == ["A file cannot be read."]
+    assert held.current(solved_s=-math.inf) == [("A file cannot be read.", "note")]
     assert held.current(solved_s=math.inf) == []
 
 
@@ -272,7 +271,7 @@ def test_a_source_that_hangs_freezes_nothing(live, until, monkeypatch):
             self.reading.set()
             self.freed.wait()
 
-    monkeypatch.setattr(view, "JOIN_S", 0.01)
+    monkeypatch.setattr(controller, "JOIN_S", 0.01)
     live.start(Hung())
     until(Hung.reading.is_set)
     live.start()

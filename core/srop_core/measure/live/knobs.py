@@ -19,6 +19,11 @@ def teach_knob(setup: Setup, name: str, turns: float, before: Reading | Result, 
 
     Its error is that of the two maps. Raises InputError if they are not trusted, or hardly differ.
     """
+    return setup.changed(knobs={name: learnt_knob(name, turns, before, after)})
+
+
+def learnt_knob(name: str, turns: float, before: Reading | Result, after: Reading | Result) -> dict[str, float]:
+    """Its entry in [knobs]."""
     if not (turns and math.isfinite(turns)):
         raise InputError(f"The knob is said to have made {turns:g} turns: give how far it was turned.")
     results = [one.result if isinstance(one, Reading) else one for one in (before, after)]
@@ -33,8 +38,8 @@ def teach_knob(setup: Setup, name: str, turns: float, before: Reading | Result, 
     if math.hypot(*change.values()) < LEAST_SIGMAS * error_rad:
         raise InputError(f"The wavefront has hardly changed, so nothing was learnt of {name}: turn it further.")
     least_rad = max(NEGLIGIBLE * math.hypot(*(rad for noll, rad in change.items() if noll > 3)), error_rad / 4)
-    effect = {str(noll): float(f"{rad / turns:.4g}") for noll, rad in change.items() if abs(rad) > least_rad}
-    return setup.changed(knobs={name: effect | {"error": float(f"{error_rad / abs(turns):.2g}")}})
+    effect = {str(noll): float(f"{rad / turns:.4g}") for noll, rad in sorted(change.items()) if abs(rad) > least_rad}
+    return effect | {"error": float(f"{error_rad / abs(turns):.2g}")}
 
 
 class KnobWatch:
@@ -59,14 +64,10 @@ class KnobWatch:
         doubt = STRANGE_SHARE + 2 * knobs.relative_error + 3 * (reading.result.error_rad or 0) / knobs.size_rad(change)
         was, left = (knobs.advice(dict(zip(knobs.nolls, one, strict=True))).turns[name] for one in (before, now))
         if strange > doubt:
-            self._suspect, self.warning = (
-                name,
-                f"No taught knob makes the last change. If {name} was turned, teach it again.",
-            )
+            self.warning = f"No taught knob makes the last change. If {name} was turned, teach it again."
+            self._suspect = name
         elif alone < doubt and left * was > was**2:
-            self._suspect, self.warning = (
-                name,
-                f"{name} has moved against its arrow. If you followed that, teach it again.",
-            )
+            self.warning = f"{name} has moved against its arrow. If you followed that, teach it again."
+            self._suspect = name
         elif name == self._suspect:
             self.warning = ""

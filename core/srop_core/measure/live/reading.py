@@ -30,11 +30,15 @@ RMS, STREHL, PV = 0, 1, LAST_NOLL + 1
 
 @dataclass(frozen=True)
 class Quantity:
-    """A figure to read out. Several `columns` are the components of a vector, whose length is the figure."""
+    """A figure to read out. Its `columns` of a reading's figures are Noll numbers, or `RMS`, `STREHL` or `PV`.
+
+    Several are the components of a vector, whose length is the figure.
+    """
 
     label: str
     columns: tuple[int, ...]
     tolerance: float
+    limit_key: str = ""  # of [limits], as a `Check` has it; without one it is judged by its own error alone
     unit: str = "rad"
 
     @property
@@ -56,26 +60,18 @@ class Quantity:
 
 
 QUANTITIES = {
-    "rms": Quantity("RMS", (RMS,), 0.22),
-    "strehl": Quantity("Strehl", (STREHL,), 0.95, ""),
-    "pv": Quantity("PV", (PV,), 1.5),
+    "rms": Quantity("RMS", (RMS,), 0.22, "rms_nm"),
+    "strehl": Quantity("Strehl", (STREHL,), 0.95, "strehl", unit=""),
+    "pv": Quantity("PV", (PV,), 1.5, "pv_nm"),
     "tilt": Quantity("Tilt", (2, 3), 0.5),
-    "focus": Quantity("Focus", (4,), 0.1),
-    "astigmatism": Quantity("Astigmatism", (6, 5), 0.1),
-    "coma": Quantity("Coma", (8, 7), 0.1),
-    "trefoil": Quantity("Trefoil", (10, 9), 0.1),
-    "spherical": Quantity("Spherical", (11,), 0.1),
-    **{
-        f"z{noll}": Quantity(f"Z{noll} {zernike.name(noll)}", (noll,), 0.1) for noll in (2, 3, *range(5, LAST_NOLL + 1))
-    },
-}
-
-
-# The key of [limits], as a `Check` has it, that each quantity answers to. Tilt is not the part's, and has none.
-LIMIT_KEYS = {
-    name: {"strehl": name, "focus": "terms_nm.4"}.get(name, f"{name}_nm" if name.isalpha() else f"terms_nm.{name[1:]}")
-    for name, quantity in QUANTITIES.items()
-    if quantity.columns[0] not in (2, 3)
+    "focus": Quantity("Focus", (4,), 0.1, "terms_nm.4"),
+    "astigmatism": Quantity("Astigmatism", (6, 5), 0.1, "astigmatism_nm"),
+    "coma": Quantity("Coma", (8, 7), 0.1, "coma_nm"),
+    "trefoil": Quantity("Trefoil", (10, 9), 0.1, "trefoil_nm"),
+    "spherical": Quantity("Spherical", (11,), 0.1, "spherical_nm"),
+} | {
+    f"z{noll}": Quantity(f"Z{noll} {zernike.name(noll)}", (noll,), 0.1, f"terms_nm.{noll}" * (noll > 3))
+    for noll in (2, 3, *range(5, LAST_NOLL + 1))
 }
 
 
@@ -84,32 +80,33 @@ def tolerances_of(setup: Setup) -> dict[str, float]:
     limits = vars(setup.limits) | {f"terms_nm.{noll}": nm for noll, nm in setup.limits.terms_nm}
     rad_per_nm = math.tau / setup.optics.wavelength_nm
     return {
-        name: limit * (rad_per_nm if QUANTITIES[name].unit else 1)
-        for name, key in LIMIT_KEYS.items()
-        if (limit := limits.get(key)) is not None
+        name: limit * (rad_per_nm if quantity.unit else 1)
+        for name, quantity in QUANTITIES.items()
+        if (limit := limits.get(quantity.limit_key)) is not None
     }
 
 
-def with_tolerance(setup: Setup, name: str, tolerance: float | None) -> Setup:
-    """The setup with this limit on a quantity, given in the quantity's unit, or with none."""
-    key, _, noll = LIMIT_KEYS[name].partition(".")
-    if tolerance is not None and QUANTITIES[name].unit:
-        tolerance = float(f"{tolerance * setup.optics.wavelength_nm / math.tau:.6g}")
-    if not noll:
-        return setup.changed(limits={key: tolerance})
-    terms = dict(setup.limits.terms_nm) | {int(noll): tolerance}
-    return setup.changed(limits={key: tuple(pair for pair in terms.items() if pair[1] is not None)})
+def with_tolerances(setup: Setup, tolerances: Mapping[str, float | None]) -> Setup:
+    """The setup with these limits, each in its quantity's unit. None takes one away."""
+    limits, terms_nm = {}, dict[int, float | None](setup.limits.terms_nm)
+    for name, limit in tolerances.items():
+        key, _, noll = QUANTITIES[name].limit_key.partition(".")
+        if limit is not None and QUANTITIES[name].unit:
+            limit = float(f"{limit * setup.optics.wavelength_nm / math.tau:.6g}")
+        if noll:
+            terms_nm[int(noll)] = limit
+        elif key:
+            limits[key] = limit
+    return setup.changed(limits={**limits, "terms_nm": tuple(pair for pair in terms_nm.items() if pair[1] is not None)})
 
 
 def outcomes_of(result: Result, tolerances: Mapping[str, float]) -> dict[str, Conformity]:
     """What each quantity's check would say, if its tolerance were among the setup's limits."""
-    setup = replace(result.setup, limits=Limits())
-    for name, tolerance in tolerances.items():
-        most = 1e3 if QUANTITIES[name].unit else 1.0  # within the range of [limits] at any wavelength
-        setup = with_tolerance(setup, name, min(tolerance, most)) if name in LIMIT_KEYS else setup
-    found = checks(replace(result, setup=setup))
-    outcomes = {check.key: check.outcome for check in found}
-    return {name: outcomes.get(LIMIT_KEYS.get(name, ""), "undecided") for name in tolerances}
+    # Within the range of [limits] at any wavelength.
+    allowed = {name: min(tolerance, 1e3 if QUANTITIES[name].unit else 1.0) for name, tolerance in tolerances.items()}
+    setup = with_tolerances(replace(result.setup, limits=Limits()), allowed)
+    outcomes = {one.key: one.outcome for one in checks(replace(result, setup=setup))}
+    return {name: outcomes.get(QUANTITIES[name].limit_key, "undecided") for name in tolerances}
 
 
 def parse_limit(text: str) -> tuple[str, float]:
@@ -172,7 +169,7 @@ class Reading:
         tracked, terms = self.tracked, self.tracked.terms_rad[1:LAST_NOLL].tolist()
         return np.array([tracked.rms_rad, tracked.strehl, *(self.tilt_rad or terms[:2]), *terms[2:], tracked.pv_rad])
 
-    @property
+    @cached_property
     def errors(self) -> Array:
         """Those of `figures`; NaN where none is stated. Tilt is known as well as the map is."""
         result = self.result
@@ -208,8 +205,8 @@ class Reading:
         if self.existing or not tolerances:
             return dict.fromkeys(tolerances, "undecided")
         outcomes, result = outcomes_of(self.result, tolerances), self.result
-        for name in tolerances.keys() - LIMIT_KEYS.keys():
-            if (self.tilt_rad or result.pointing_urad) and not obstacle(result):
+        for name in tolerances:
+            if not QUANTITIES[name].limit_key and (self.tilt_rad or result.pointing_urad) and not obstacle(result):
                 size, error = abs(float(QUANTITIES[name].of(self.figures))), QUANTITIES[name].error_of(self.errors)
                 outcomes[name] = decide(size, error, None, tolerances[name])
         return outcomes
