@@ -85,11 +85,12 @@ class Dashboard(QWidget):
 
     def refresh(self, shot: Shot | None) -> None:
         shown, self._shot = self._shown, shot
-        names = [one.name for one in (*self.readouts, *self.targets)]
+        names = [*shown.choices.readouts, *(target.name for target in self.targets)]
         fresh = None if shown.stale else shown.trusted
         shown.outcomes = fresh.outcomes({name: shown.bound(name) for name in names}) if fresh else {}
-        for figures in *self.readouts, self.arrows:
-            figures.refresh()
+        for readout in self.readouts:
+            readout.refresh()
+        self.arrows.refresh()
         self.outcome.say(*outcome_of(shown.reading, shown.stale))
         self.meter.say(*exposure_of(shot.exposure if shot else None))
         lines = beam_of(shown.trusted)

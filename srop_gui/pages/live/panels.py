@@ -72,7 +72,7 @@ class LiveBar(Panel):
         self.averaged.changed.connect(self._take)
         self.count = _count_box(10, 2, MOST_REPEATS, "repeats", "How many results Repeats takes. Typical: 3 to 30.")
         tip = "Take so many results, and show their mean and spread on the Measure page"
-        self.repeats = command("", tip, lambda: self.count.commit() and live.toggle_repeats(int(self.count.text())))
+        self.repeats = command("", tip, lambda: live.toggle_repeats(int(self.count.value() or 0)))
         self.dark = command("", "Take a dark frame as soon as the beam is blocked, or clear it", live.toggle_dark, "D")
         self.reference = command("", "Show changes from the present wavefront, or stop", live.toggle_reference, "R")
         self.inspect = command("Freeze and inspect", "Solve this frame with auto, to study it", live.inspect, "I")
@@ -233,15 +233,16 @@ class CameraPanel(Panel):
         tip = "Analogue gain, in the camera's own unit (mostly dB). Typical: 0."
         self.gain = NumberBox(low=-100, high=1e5, label="The gain", tip=tip)
         self.gain.changed.connect(lambda value: live.adjust(Controls(gain=value)))
-        self.region = []
+        self.region: list[NumberBox] = []
         for name, least in ("top row", 0), ("left column", 0), ("height", LEAST_REGION_PX), ("width", LEAST_REGION_PX):
             tip = f"The {name} of the region of interest (px). Typical: {256 if least else 0}."
             box = NumberBox(low=least, high=100_000, whole=True, unit="px", action=self._take_region)
             self.region.append(explained(box, tip, f"The {name}"))
         self.crop = self.command("Round the spot", "Read out only that region: it is faster", live.crop_to_spot)
         self.whole = self.command("Whole", "Read it all out", lambda: live.adjust(Controls(region=WHOLE_SENSOR)))
+        top, left, height, width = self.region
         levels = ("Exposure, ms", self.exposure, self.automatic), ("Gain", self.gain, self.gain)
-        region = ("Top, left", *self.region[:2]), ("Height, width", *self.region[2:])
+        region = ("Top, left", top, left), ("Height, width", height, width)
         self.lay_out("Camera", *levels, *region, (self.whole, self.crop, self.crop))
 
     def show_controls(self, controls: Controls) -> None:

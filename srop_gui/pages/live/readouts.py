@@ -15,7 +15,7 @@ from srop_gui.pages.live.choices import Shown, age_text
 from srop_gui.pages.live.painting import LEFT, RIGHT, Dial, Face, Painted, band, write
 from srop_gui.widgets import theme
 from srop_gui.widgets.colour_bar import round_step
-from srop_gui.widgets.controls import column, explained, flush, row
+from srop_gui.widgets.controls import explained, flush, mosaic
 from srop_gui.widgets.messages import LEVELS, plain_label
 from srop_gui.widgets.notation import format_error
 from srop_gui.widgets.number_box import NumberBox
@@ -49,7 +49,7 @@ class Readout(QWidget):
         self.tolerance = NumberBox(low=0, high=1e6, widest="0.00159")  # 10 mrad, in waves
         self._sign.setAlignment(RIGHT)
         self.tolerance.changed.connect(self._tolerate)
-        column(self.dial, row(chooser, self._sign, self.tolerance), on=self)
+        mosaic(self, [self.dial], [chooser, self._sign, self.tolerance], heights=(1, 0), widths=(0, 1, 0)).setSpacing(2)
 
     @property
     def name(self) -> str:

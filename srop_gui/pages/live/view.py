@@ -140,11 +140,11 @@ class LiveView(LiveController):
         loop, shown = self.loop, self._shown
         if not self.page.isVisible():
             return
-        reading = loop and loop.reading
-        steady = loop and reading and shown.reading and reading.verdict == shown.reading.verdict
-        if monotonic() > self._due_s or (loop and reading and not (steady and loop.current != shown.stale)):
+        reading, last = loop.reading if loop else None, shown.reading
+        lapsed = loop and reading and (not last or reading.verdict != last.verdict or loop.current == shown.stale)
+        if lapsed or monotonic() > self._due_s:
             self._refresh()
-        elif reading is not shown.reading:
+        elif reading is not last:
             shown.reading = reading
             self.page.dashboard.animate()
 
@@ -162,7 +162,7 @@ class LiveView(LiveController):
         shown.stale = bool(loop and shown.reading and not loop.current)
         notices = self.notices.current(shown.reading.solved_s if shown.reading else -math.inf)
         page.dashboard.status.say(*status_of(loop, shown.reading, shown.stale, notices))
-        page.dashboard.refresh(loop and loop.shot)
+        page.dashboard.refresh(loop.shot if loop else None)
         page.camera.show_controls(running.source.controls if (running := self.running) else _NO_CONTROLS)
         page.bar.refresh()
         page.teaching.refresh()

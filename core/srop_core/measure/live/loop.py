@@ -319,10 +319,12 @@ class LiveLoop:
             lit = monitor.look(frame.counts_adu, bool(tracked))
             self._show(pipeline, frame.counts_adu, frame.name)
             if dark:
-                return self._gather_dark(pipeline, frame, lit and not monitor.dimmed)
-            if not lit:
+                self._gather_dark(pipeline, frame, lit and not monitor.dimmed)
+            elif not lit:
                 pipeline.average = Average()
-                return self._lose(Status("unsolved", NO_SPOT))
+                self._lose(Status("unsolved", NO_SPOT))
+            if dark or not lit:
+                return None
             # A dark frame and repeats hold for one exposure only.
             automatic = self.auto_exposure and not self.gathering and pipeline.arrays.dark_adu is None
             exposed = automatic and self._feed.expose(frame, monitor.meter)
