@@ -13,8 +13,8 @@ from srop_core.measure.live import loop
 from srop_core.measure.retrieve import Retrieval
 from srop_core.simulation.frames import simulate
 from srop_gui.model.state import UNITS, Display
-from srop_gui.pages.live import status as notices
 from srop_gui.pages.live import controller
+from srop_gui.pages.live import status as notices
 from srop_gui.pages.live.choices import LiveChoices
 from srop_gui.pages.live.view import LiveView
 from srop_gui.widgets import theme
