@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -141,7 +142,7 @@ def compare(
     clear_aperture: float | None = None,
     wavelength_nm: float | None = None,
     mirror_deg: float | None = None,
-    placement: Mapping[str, object] | None = None,
+    placement: Mapping[str, Any] | None = None,
 ) -> Result:
     """One map less another: results, sessions, exported maps or other instruments' maps.
 

@@ -72,7 +72,7 @@ class Inputs:
     def __init__(self, args: argparse.Namespace) -> None:
         self._args, self.files = args, common.expanded(args.files)
         self.earlier = load_session(self.files[0]) if len(self.files) == 1 and is_session(self.files[0]) else None
-        self.setup = common.setup_from(args, self.earlier and self.earlier.setup)
+        self.setup = common.setup_from(args, self.earlier.setup if self.earlier else None)
         self.paths = [*self.files, args.setup, *named_files(self.setup).values()]  # which no output may replace
         self.pairing: Pairing | None = None  # if there is more than one frame to pair
         self.paired_json: dict[str, object] = {}

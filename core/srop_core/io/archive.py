@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike, atomic_path
 from srop_core.io.readers.containers import npy_header
 from srop_core.io.readers.image_file import check_size
-from srop_core.text import reading
+from srop_core.text import Unreadable, reading
 from srop_core.version import __version__
 
 _MOST_HEADER_BYTES = 100_000_000
@@ -54,17 +53,15 @@ class ArchiveFormat(NamedTuple):
         """A file of this version or an earlier one. Any error within the block is reported as damage to it."""
         with reading(Path(path), self.name), zipfile.ZipFile(path) as file:
             if self.header_member not in file.namelist():
-                raise InputError(f"{path} is not a {self.name}: {self.cure}.")
+                raise Unreadable(f"is not a {self.name}", self.cure)
             if file.getinfo(self.header_member).file_size > _MOST_HEADER_BYTES:
                 raise ValueError("its header is too large")
             with file.open(self.header_member) as member:
                 is_npy = self.header_member.endswith(".npy")
                 header = json.loads(np.lib.format.read_array(member).item() if is_npy else member.read())
             if header["format"] > self.version:
-                raise InputError(
-                    f"{path} is a {self.name} of format {header['format']}, but this SROP reads format "
-                    f"{self.version}: update SROP."
-                )
+                cause = f"is a {self.name} of format {header['format']}, but this SROP reads format {self.version}"
+                raise Unreadable(cause, "update SROP")
             yield Archive(Path(path), header, file)
 
 

@@ -69,13 +69,10 @@ def is_free(path: PathLike) -> bool:
 
 
 def _check_kind(path: PathLike, kind: Kind | None) -> None:
-    if (found := kind_of(Path(path))) == "recording":
-        raise InputError(f"{path} holds recorded frames, which would be lost: choose another name, or delete it first.")
-    if found != kind:
-        raise InputError(
-            f"{path} is not an earlier {kind or 'output'} of SROP's, and would be lost: choose another name, "
-            "or delete it first."
-        )
+    if (found := kind_of(Path(path))) != kind or found == "recording":
+        cause = f"is not an earlier {kind or 'output'} of SROP's, and"
+        cause = "holds recorded frames, which" if found == "recording" else cause
+        raise InputError(f"{path} {cause} would be lost: choose another name, or delete it first.")
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The calibration file, and the arrays of all the files that a setup names."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,73 +48,70 @@ def load_calibration(path: PathLike) -> Calibration:
 
 
 class _Source(NamedTuple):
+    """The key of the setup that names an array's file."""
+
     table: str
     key: str
-    wanted: Callable[[Any], bool] = lambda table: True
+    used_if: tuple[str, str] | None = None  # another key of that table has this value
+
+    def paths(self, setup: Setup) -> tuple[str, ...]:
+        """None, one, or one a frame."""
+        table = getattr(setup, self.table)
+        if table is None or (self.used_if and getattr(table, self.used_if[0]) != self.used_if[1]):
+            return ()
+        return (value,) if isinstance(value := getattr(table, self.key), str) else value or ()
 
 
 _SOURCES = {
-    "mask": _Source("pupil", "mask_file", lambda pupil: pupil.shape == "mask"),
-    "illumination": _Source("pupil", "illumination_file", lambda pupil: pupil.illumination == "measured"),
+    "mask": _Source("pupil", "mask_file", ("shape", "mask")),
+    "illumination": _Source("pupil", "illumination_file", ("illumination", "measured")),
     "diversity_rad": _Source("diversity", "map_file"),
     "dark_adu": _Source("camera", "dark_file"),
     "flat_adu": _Source("camera", "flat_file"),
-    "initial_rad": _Source("solver", "initial_phase_file", lambda solver: solver.initial_phase == "file"),
+    "initial_rad": _Source("solver", "initial_phase_file", ("initial_phase", "file")),
     "reference_rad": _Source("analysis", "reference_file"),
     "calibration": _Source("bench", "calibration_file"),
-    "sample_rad": _Source("simulation", "map_file", lambda scene: scene.sample == "map"),
+    "sample_rad": _Source("simulation", "map_file", ("sample", "map")),
 }
+_COMPANIONS = {"reference_rad": "reference_provenance", "diversity_rad": "diversity_files"}
 
 
 def load_arrays(
-    setup: Setup,
-    earlier: tuple[Setup, SetupArrays] | None = None,
-    choice: Choice = Choice(),  # noqa: B008
+    setup: Setup, earlier: tuple[Setup, SetupArrays] | None = None, choice: Choice | None = None
 ) -> SetupArrays:
     """The arrays of the setup's files.
 
     Where `earlier` named the same file, or none, its array is kept: a session runs without the files it was made from.
     `choice` is that of the camera's frames, and serves for a dark or flat file that is ambiguous too.
     """
+    then, known = earlier or (setup, SetupArrays())
     arrays: dict[str, Any] = {}
     for name, source in _SOURCES.items():
-        path = _path(setup, source)
-        before = _path(earlier[0], source) if earlier else None
-        same = {*path} <= {*before} if path and before else path == before  # picked frames name fewer maps
-        kept = getattr(earlier[1], name) if earlier and same else None
-        recoloured = earlier and earlier[0].optics.wavelength_nm != setup.optics.wavelength_nm
-        if kept is not None and not (recoloured and name.endswith("_rad") and path and Path(path[0]).is_file()):
-            arrays[name] = kept
-            if earlier and name == "reference_rad":
-                arrays["reference_provenance"] = earlier[1].reference_provenance
-            if earlier and name == "diversity_rad":
-                arrays["diversity_files"] = earlier[1].diversity_files
-        elif path:
+        paths, before = source.paths(setup), source.paths(then)
+        same = {*paths} <= {*before} if paths else not before  # picked frames name fewer maps
+        recoloured = name.endswith("_rad") and then.optics.wavelength_nm != setup.optics.wavelength_nm
+        if same and getattr(known, name) is not None and not (recoloured and paths and Path(paths[0]).is_file()):
+            arrays |= {key: getattr(known, key) for key in (name, _COMPANIONS.get(name, name))}
+        elif paths:
             try:
-                if name == "calibration":
-                    arrays[name] = load_calibration(path[0])
-                elif name == "reference_rad":
-                    arrays[name], arrays["reference_provenance"] = _reference(path[0], setup)
-                elif len(path) > 1:
-                    arrays[name], arrays["diversity_files"] = _maps_rad(path, setup), path
-                elif name.endswith("_rad"):
-                    arrays[name] = _map_rad(path[0], setup)
-                else:
-                    arrays[name] = _mean_frame(path[0], choice if source.table == "camera" else Choice())
-            except Ambiguous as error:
-                raise InputError(
-                    f"{source.key}: {error.path} {error.cause}: save the one grey image that is meant."
-                ) from None
+                arrays |= _loaded(name, paths, setup, choice if choice and source.table == "camera" else Choice())
             except InputError as error:
+                if isinstance(error, Ambiguous):  # no option reaches these files
+                    error.cure = "save the one grey image that is meant"
                 raise InputError(f"{source.key}: {error}") from None
     return SetupArrays(**arrays)
 
 
-def _path(setup: Setup, source: _Source) -> tuple[str, ...]:
-    """The files of one key: none, one, or one a frame."""
-    table = getattr(setup, source.table)
-    value = getattr(table, source.key) if table is not None and source.wanted(table) else None
-    return (value,) if isinstance(value, str) else value or ()
+def _loaded(name: str, paths: tuple[str, ...], setup: Setup, choice: Choice) -> dict[str, object]:
+    if name == "reference_rad":
+        return dict(zip((name, _COMPANIONS[name]), _reference(paths[0], setup), strict=True))
+    if not name.endswith("_rad"):
+        return {name: load_calibration(paths[0]) if name == "calibration" else _mean_frame(paths[0], choice)}
+    maps = [load_phase_rad(path, setup.optics.wavelength_nm, setup.analysis.path_per_height) for path in paths]
+    for path, phase_rad in zip(paths, maps, strict=True):
+        if phase_rad.shape != maps[0].shape:
+            raise InputError(f"{path} is not of the same size as {paths[0]}: save all the maps alike.")
+    return {name: np.array(maps), _COMPANIONS[name]: paths} if paths[1:] else {name: maps[0]}
 
 
 def _reference(path: str, setup: Setup) -> tuple[Array, Provenance]:
@@ -136,28 +132,13 @@ def _reference(path: str, setup: Setup) -> tuple[Array, Provenance]:
     )
 
 
-def _map_rad(path: str, setup: Setup) -> Array:
-    return load_phase_rad(path, setup.optics.wavelength_nm, setup.analysis.path_per_height)
-
-
-def _maps_rad(paths: tuple[str, ...], setup: Setup) -> Array:
-    maps = [_map_rad(path, setup) for path in paths]
-    for path, phase_rad in zip(paths, maps, strict=True):
-        if phase_rad.shape != maps[0].shape:
-            raise InputError(f"{path} is not of the same size as {paths[0]}: save all the maps alike.")
-    return np.array(maps)
-
-
 def _mean_frame(path: str, choice: Choice) -> Array:
     try:
         stack = open_frames(path, Choice(choice.dataset if choice.dataset in ("linear", "stored") else None))
     except Ambiguous:
         stack = open_frames(path, choice)
-    with stack:
-        total = np.zeros(stack.shape[1:])
-        with np.errstate(invalid="ignore", over="ignore"):
-            for index in range(len(stack)):
-                total += stack.read([index])[0]
+    with stack, np.errstate(invalid="ignore", over="ignore"):
+        total = sum((stack.read([index])[0] for index in range(len(stack))), np.zeros(stack.shape[1:]))
     if not np.isfinite(total).any():
         raise InputError(f"{path} holds no numbers, only NaN: save it again.")
     return (total / len(stack)).astype(np.float32)
@@ -171,17 +152,12 @@ def check_flat_rows(stack: FrameStack, setup: Setup) -> None:
     if not setup.camera.flat_file:
         return
     try:
-        flat = open_frames(setup.camera.flat_file)
+        (flat := open_frames(setup.camera.flat_file)).close()
     except InputError:  # loading it will say why
         return
-    flat.close()
-    if _lacks_row_order(flat) != _lacks_row_order(stack):
-        path = (flat if _lacks_row_order(flat) else stack).paths[0]
+    if len(in_doubt := [one.paths[0] for one in (flat, stack) if one.header.get("rows_in_doubt")]) == 1:
+        upright, other = (f"{in_doubt[0].stem}.{tag}{in_doubt[0].suffix}" for tag in ("bottom-up", "top-down"))
+        cure = f"add that card, or rename it {upright} if DS9 shows it upright, else {other}"
         raise InputError(
-            f"{path} gives no ROWORDER, so flat_file may be upside down against the frames: add that card, or rename "
-            f"it {path.stem}.bottom-up{path.suffix} if DS9 shows it upright, else {path.stem}.top-down{path.suffix}."
+            f"{in_doubt[0]} gives no ROWORDER, so flat_file may be upside down against the frames: {cure}."
         )
-
-
-def _lacks_row_order(stack: FrameStack) -> bool:
-    return bool(stack.header.get("rows_in_doubt"))

@@ -132,9 +132,7 @@ class FrameStack(ExitStack):
 
 
 def open_frames(
-    paths: PathLike | Iterable[PathLike],
-    choice: Choice = Choice(),  # noqa: B008
-    order: str | None = None,
+    paths: PathLike | Iterable[PathLike], choice: Choice | None = None, order: str | None = None
 ) -> FrameStack:
     """One file, or several as a stack. Names that differ only in their numbers are put in natural order.
 
@@ -146,7 +144,7 @@ def open_frames(
     if order not in (None, *ORDERS):
         raise InputError(f"order is {order!r}: give {' or '.join(map(repr, ORDERS))}.")
     by_numbers = order == "numbers" if order else numbered_alike(given)
-    return FrameStack(natural_order(given) if by_numbers else given, choice, given)
+    return FrameStack(natural_order(given) if by_numbers else given, choice or Choice(), given)
 
 
 def write_frames(path: PathLike, frames: Array, setup: Setup, simulated: bool = False) -> None:

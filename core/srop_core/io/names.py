@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import product, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+from srop_core.arrays import Array
 
 ORDERS = ("given", "numbers")
 _NUMBER = re.compile(r"([-+]?[0-9]+(?:\.[0-9]+)?)")
@@ -57,7 +59,7 @@ def seems_typed(paths: Sequence[Path]) -> bool:
     if len(paths) > _MOST_TYPED:
         return list(paths) == ordered[::-1]
     columns = zip(*(_split(path)[1] for path in paths), strict=True)
-    return not (_is_sorted(paths) and any(is_counter([abs(float(n)) for n in column]) for column in columns))
+    return not (_is_sorted(paths) and any(_is_counter([abs(float(n)) for n in column]) for column in columns))
 
 
 def by_alphabet(paths: Sequence[Path]) -> bool:
@@ -74,16 +76,18 @@ def _is_sorted(paths: Sequence[Path]) -> bool:
     return names in (sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name)))
 
 
-def is_counter(numbers: Sequence[float]) -> bool:
+def _is_counter(numbers: Sequence[float] | Array) -> bool:
     """Whether these are whole numbers in a row, in any order."""
     first = min(numbers)
     return first >= 0 and first % 1 == 0 and sorted(numbers) == [first + step for step in range(len(numbers))]
 
 
-class _Number(NamedTuple):
-    value: float
-    last_digit: float
-    unit: str | None
+class _Column(NamedTuple):
+    """The numbers at one place in every name."""
+
+    values: Array
+    last_digits: Array  # what a step of each one's last digit is worth
+    unit: str
 
 
 def matching_orders(paths: Sequence[Path], values: Sequence[float], in_um: bool) -> set[tuple[int, ...]]:
@@ -91,45 +95,36 @@ def matching_orders(paths: Sequence[Path], values: Sequence[float], in_um: bool)
 
     Numbers in a row may just count the files, so their natural order is given as well.
     """
-    found: set[tuple[int, ...]] = set()
-    for column in _columns(paths):
-        signed, unit = np.array([number.value for number in column]), column[0].unit
-        counter = unit is None and is_counter(abs(signed).tolist())
-        scales = [_UM_PER_UNIT.get(unit or "", 1.0)] if unit or counter or not in_um else [1.0, 1e3, 1e-3]
+    found, largest = set[tuple[int, ...]](), max(map(abs, values))
+    for signed, last_digits, unit in _columns(paths):
         if unit and (unit == "rad") == in_um:
             continue
-        for numbers in (signed, -signed) if (signed <= 0).all() else (signed,):  # the dashes may be hyphens
-            order = ranked_like(numbers, values)
-            for scale in scales:
-                slack = np.array([column[at].last_digit for at in order]) * 0.51 * scale
-                largest = max(map(abs, values))
-                if (
-                    abs(numbers[list(order)] * scale - values) <= slack.clip(1e-4 * largest, _ROUNDING * largest)
-                ).all():
-                    found |= {order, tuple(np.argsort(abs(signed)).tolist())} if counter else {order}
+        counter = not unit and _is_counter(abs(signed))
+        scales = [_UM_PER_UNIT.get(unit, 1.0)] if unit or counter or not in_um else [1.0, 1e3, 1e-3]
+        for scale, sign in product(scales, (1, -1) if (signed <= 0).all() else (1,)):  # the dashes may be hyphens
+            order = ranked_like(sign * signed, values)
+            slack = (0.51 * scale * last_digits[[*order]]).clip(1e-4 * largest, _ROUNDING * largest)
+            if (abs(sign * scale * signed[[*order]] - values) <= slack).all():
+                found |= {order, tuple(np.argsort(abs(signed)).tolist())} if counter else {order}
     return found
 
 
 def positions_in(paths: Sequence[Path], unit: str | None = None) -> tuple[list[float], str] | None:
     """A rail's readings in µm, and the unit that they are named in: the names' own, or else `unit`, or else a guess."""
-    columns = [one for one in _columns(paths) if one[0].unit != "rad"]
-    columns = [one for one in columns if unit or one[0].unit or not is_counter([abs(each.value) for each in one])]
-    if not columns:
+    ranked = [(bool(one.unit), not _is_counter(abs(one.values)), one) for one in _columns(paths) if one.unit != "rad"]
+    best = max(ranked, key=lambda entry: entry[:2], default=None)
+    if not best or not (unit or any(best[:2])):
         return None
-    column = max(columns, key=lambda one: (bool(one[0].unit), not is_counter([abs(each.value) for each in one])))
-    numbers = np.array([number.value for number in column])
+    numbers, _, named_unit = best[2]
     numbers = -numbers if np.signbit(numbers).all() else numbers  # a dash before every number is a hyphen
-    unit = column[0].unit or unit or ("mm" if np.ptp(numbers) < _LONGEST_RAIL_MM else "µm")
+    unit = named_unit or unit or ("mm" if np.ptp(numbers) < _LONGEST_RAIL_MM else "µm")
     return (numbers * _UM_PER_UNIT.get(unit, 1.0)).round(6).tolist(), unit
 
 
 def travel_in(paths: Sequence[Path]) -> list[float] | None:
     """Numbers that rise as the camera moves away from the lens, if the names put frames on both sides of focus."""
-    for column in _columns(paths):
-        numbers = [number.value for number in column]
-        if min(numbers) < 0 <= max(numbers):
-            return numbers
-    return sides_in(paths) or _both_sides(_named(paths, _SIGNS))
+    signed = (one.values.tolist() for one in _columns(paths) if one.values.min() < 0 <= one.values.max())
+    return next(signed, None) or sides_in(paths) or _both_sides(_named(paths, _SIGNS))
 
 
 def sides_in(paths: Sequence[Path]) -> list[float] | None:
@@ -163,21 +158,16 @@ def _both_sides(sides: list[float]) -> list[float] | None:
     return sides if min(sides) < 0 < max(sides) and len(set(sides)) == len(sides) else None
 
 
-def ranked_like(numbers: Sequence[float] | np.ndarray, values: Sequence[float]) -> tuple[int, ...]:
+def ranked_like(numbers: Sequence[float] | Array, values: Sequence[float]) -> tuple[int, ...]:
     """For each value, the place of the number of the same rank. Equal ones keep their order."""
     ranks = np.argsort(np.argsort(values, kind="stable"))
     return tuple(np.argsort(numbers, kind="stable")[ranks].tolist())
 
 
-def _columns(paths: Sequence[Path]) -> Iterator[Sequence[_Number]]:
-    """The numbers at one place in every name, counted from either end, where they differ."""
-    rows = [
-        [
-            _Number(float(f"{whole}.{decimals}") * (-1 if minus else 1), 10.0 ** -len(decimals), unit or None)
-            for minus, whole, decimals, unit in _DEFOCUS.findall(str(path).casefold().replace("−", "-"))
-        ]
-        for path in paths
-    ]
+def _columns(paths: Sequence[Path]) -> Iterator[_Column]:
+    """Counted from either end of the names, where they differ."""
+    rows = [_DEFOCUS.findall(str(path).casefold().replace("−", "-")) for path in paths]
     for column in *zip(*rows, strict=False), *zip(*map(reversed, rows), strict=False):
-        if len({number.value for number in column}) > 1:
-            yield column
+        values = [float(f"{'-' * bool(minus)}{whole}.{decimals}") for minus, whole, decimals, _ in column]
+        if len(set(values)) > 1:
+            yield _Column(np.array(values), np.array([0.1 ** len(found[2]) for found in column]), column[0][3])

@@ -59,18 +59,14 @@ def pair(stack: FrameStack, setup: Setup, picked: Sequence[int] | None = None, b
         for_frames(setup, picked, len(stack))
     except InputError as error:
         raise InputError(f"{stack.name}: {error}") from None
-    if not by_names:
-        orders = []
-    elif len(setup.diversity.defocus) == len(stack):
-        orders = [stack.frames_of(files) for files in _candidates(stack, setup)]
+    if len(setup.diversity.defocus) == len(stack):
+        orders = [stack.frames_of(files) for files in (_candidates(stack, setup) if by_names else [stack.paths])]
+        pairings = [_picked_from(stack, setup, frames, picked) for frames in orders]
     else:  # the values are those of the picked frames alone
         frame_of = {stack.file_of(index): index for index in picked}
-        named = _by_names(list(frame_of), list(frame_of), setup) if len(frame_of) == len(picked) else []
+        named = _by_names([*frame_of], [*frame_of], setup) if by_names and len(frame_of) == len(picked) else []
         orders = [[frame_of[path] for path in files] for files in named]
-    usual = list(range(len(stack))) if len(setup.diversity.defocus) == len(stack) else picked
-    pairings = [
-        _picked_from(stack, setup, list(frames), picked) for frames in dict.fromkeys(map(tuple, orders or [usual]))
-    ]
+        pairings = [labelled(stack, frames, setup) for frames in orders or [picked]]
     if len(pairings) > 1 and len(distinct := {_meaning(one): one for one in pairings}) > 1:
         raise DoubtfulPairing(list(distinct.values()))
     return pairings[0]
@@ -97,12 +93,8 @@ def _meaning(pairing: Pairing) -> frozenset[object]:
 
 def _candidates(stack: FrameStack, setup: Setup) -> list[list[Path]]:
     paths, given = list(stack.paths), list(stack.given)
-    orders = [given, paths] if seems_typed(given) else _either_way(paths)
+    orders = [given, paths] if seems_typed(given) else [paths, paths[::-1]] if by_alphabet(paths) else [paths]
     return (_by_names(paths, orders[0], setup) if len(paths) == len(stack) else []) or orders
-
-
-def _either_way(paths: list[Path]) -> list[list[Path]]:
-    return [paths, paths[::-1]] if by_alphabet(paths) else [paths]
 
 
 def _by_names(paths: list[Path], meant: list[Path], setup: Setup) -> list[list[Path]]:
@@ -121,7 +113,7 @@ def _by_names(paths: list[Path], meant: list[Path], setup: Setup) -> list[list[P
 
 
 def _picked_from(stack: FrameStack, setup: Setup, frames: list[int], picked: list[int]) -> Pairing:
-    if len(frames) == len(stack) and picked != list(range(len(stack))):
+    if picked != list(range(len(stack))):
         place_of = {index: place for place, index in enumerate(frames)}
         frames, setup = picked, for_frames(setup, [place_of[index] for index in picked], len(stack))
     return labelled(stack, frames, setup)
@@ -129,14 +121,13 @@ def _picked_from(stack: FrameStack, setup: Setup, frames: list[int], picked: lis
 
 def labelled(stack: FrameStack, frames: list[int], setup: Setup) -> Pairing:
     """`setup` has one defocus value for each of `frames`."""
-    files = [stack.file_of(index) for index in frames]
     alike = len({path.name for path in stack.paths}) < len(set(stack.paths))
-    names = [one_line(f"{path.parent.name}/{path.name}" if alike else path.name) for path in files]
-    if len(stack.paths) < len(stack):
-        names = [
-            f"frame {index}" + f" ({name})" * (len(stack.paths) > 1) for index, name in zip(frames, names, strict=True)
-        ]
-    return Pairing(frames, names, setup)
+
+    def name(index: int) -> str:
+        file = one_line(f"{(path := stack.file_of(index)).parent.name}/" * alike + path.name)
+        return file if len(stack.paths) == len(stack) else f"frame {index}" + f" ({file})" * (len(stack.paths) > 1)
+
+    return Pairing(frames, list(map(name, frames)), setup)
 
 
 class Repeat(NamedTuple):
@@ -153,10 +144,8 @@ def repeats_in(frames: FrameStack | Array, setup: Setup, picked: Sequence[int] |
     if isinstance(frames, FrameStack):
         frames.check(picked)
     if len(picked) % size or len(picked) < 2 * size:
-        raise InputError(
-            f"There {'is 1 frame' if len(picked) == 1 else f'are {len(picked)} frames'}, and a measurement has {size}: "
-            "repeats need two or more whole measurements."
-        )
+        count = "is 1 frame" if len(picked) == 1 else f"are {len(picked)} frames"
+        raise InputError(f"There {count}, and a measurement has {size}: repeats need two or more whole measurements.")
 
     def repeat(number: int) -> Repeat:
         own = list(picked[number * size : (number + 1) * size])

@@ -8,16 +8,13 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from srop_core.analysis.adjust import with_terms_removed
 from srop_core.analysis.limits import not_measured
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike
 from srop_core.io.kinds import sidecar_of
 from srop_core.io.session import stored
-from srop_core.optics.grid import Grid, resampled, unwrapped, wrap
+from srop_core.optics.grid import Grid, resampled
 from srop_core.optics.zernike import ORDERINGS
 from srop_core.report.wording import per_rad
 from srop_core.result import Result
@@ -34,9 +31,11 @@ DETAILS = (
     *("reasons", "defects", "detection_limit_nm", "main_error", "shape", "calibrated_on", "fitted", "repeats"),
     *("pointing_urad", "focal_shift_um", "focal_shift_error_um"),
 )
-_FIGURES = (
-    *("rms_rad", "rms_error_rad", "strehl", "strehl_error", "strehl_at_best_focus", "shape"),
-    *("conformity", "repeats", "repeatability_rad", "aperture_ratio", "scatter_rad", "stray_rad", "needs_sign"),
+_STATED = (  # in a header, as they are in the result
+    *("pitch_mm", "verdict", "sign_verified", "needs_sign", "refocus_rad", "focus_zero_rad", "reference_subtracted"),
+    *("method", "shape", "calibrated_on", "conformity", "repeats", "repeatability_rad", "aperture_ratio"),
+    *("rms_rad", "rms_error_rad", "strehl", "strehl_error", "strehl_at_best_focus", "scatter_rad", "stray_rad"),
+    *("error_rad", "quantified", "band_cycles"),
 )
 
 
@@ -135,19 +134,6 @@ class PhaseMap:
     phase_rad: Array
     wrapped: bool
 
-    @classmethod
-    def of(cls, result: Result, options: ExportOptions) -> "PhaseMap":
-        if options.remove_noll:
-            result = with_terms_removed(result, options.remove_noll)
-        phase, wrapped = result.phase_rad, result.wrapped
-        if options.wrapping == "wrapped":
-            phase, wrapped = wrap(phase), True
-        elif options.wrapping == "unwrapped" and wrapped:
-            if (smooth := unwrapped(phase)) is None:
-                raise InputError("This map has too many steps and vortices to be unwrapped: export it wrapped.")
-            phase, wrapped = smooth, False
-        return cls(result, options, phase.astype(np.float32), wrapped)
-
     def per_rad(self, unit: str) -> float:
         return per_rad(self.result, unit)
 
@@ -162,24 +148,13 @@ class PhaseMap:
             "program": f"SROP {__version__}",
             "unit": unit,
             "wavelength_nm": result.setup.optics.wavelength_nm,
-            "pitch_mm": result.pitch_mm,
             "sign": "positive is a longer optical path",
-            "sign_verified": result.sign_verified,
             "axes": "first row on top; x to the right and y up",
             "wrapped": self.wrapped,
             "removed_noll": list(result.removed_noll),
-            "refocus_rad": result.refocus_rad,
-            "focus_zero_rad": result.focus_zero_rad,
-            "reference_subtracted": result.reference_subtracted,
-            "method": result.method,
-            "verdict": result.verdict,
-            "error_rad": result.error_rad,
+            **{key: getattr(result, key) for key in _STATED},
             "contradicts_setup": bool(result.coverage and result.coverage.contradicts_setup),
-            "quantified": result.quantified,
             "term_errors_rad": [term.sigma_rad and float(f"{term.sigma_rad:.3g}") for term in result.zernike],
-            **{key: getattr(result, key) for key in _FIGURES},
-            "band_cycles": result.band_cycles,
-            "calibrated_on": result.calibrated_on,
             "reasons": [reason.text for reason in result.reasons],
             "defects_mm": [[round(one.x_mm, 4), round(one.y_mm, 4)] for one in result.defects[:_MOST_DEFECTS]],
             "source": self.options.source,

@@ -9,6 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import numpy as np
 
 from srop_core.analysis.field import Field, FieldSpot, SetAside
+from srop_core.analysis.limits import checks
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.archive import Archive, ArchiveFormat
@@ -34,7 +35,7 @@ class Session:
     truth_rad: Array | None = None  # the true phase of a simulation
     source: str = ""  # where the frames came from
     note: str = ""
-    view: dict[str, Any] = field(default_factory=dict)  # the window's state, as JSON values
+    view: dict[str, object] = field(default_factory=dict)  # the window's state, as JSON values
     solved_field: Field | None = None  # of the same frames
 
     @property
@@ -113,11 +114,7 @@ def source_of(path: Path) -> str:
 
 def _migrated(result: Result) -> Result:
     """A result without its coverage was judged by laxer rules, so its limits are decided again."""
-    if result.coverage or not result.checks:
-        return result
-    from srop_core.analysis.limits import checks
-
-    return replace(result, checks=checks(result))
+    return replace(result, checks=checks(result)) if result.checks and not result.coverage else result
 
 
 def stored(value: Any, arrays: dict[int, tuple[str, Array]]) -> Any:

@@ -5,7 +5,6 @@ import re
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike, check_outputs, is_free, outputs_of, write_whole
@@ -44,7 +43,7 @@ def save_setup(setup: Setup, path: PathLike, template: PathLike | None = None) -
     check_outputs(outputs_of("setup", path), named_files(setup).values())
     text, old = _earlier(path, template)
     document = tomlkit.parse("\n".join(map(_mended, text.split("\n"))))
-    new, before = (with_files(one, relative).to_dict() if one else {} for one in (setup, old))
+    new, before = (_renamed(one, relative).to_dict() if one else {} for one in (setup, old))
     for name in {**new, **before}:
         if name not in new:
             document.pop(name, None)
@@ -57,7 +56,8 @@ def save_setup(setup: Setup, path: PathLike, template: PathLike | None = None) -
             document[name] = new[name]
     saved = tomlkit.dumps(document).rstrip("\n") + "\n"
     # A comment whose line is gone is kept at the end, with that line.
-    saved += "".join(f"# {line.lstrip('# ')}\n" for line in text.split("\n") if _comment(_mended(line)) not in saved)
+    lost = (line for line in text.split("\n") if _CODE.sub("", _mended(line), count=1).rstrip() not in saved)
+    saved += "".join(f"# {line.lstrip('# ')}\n" for line in lost)
     on_windows = path.is_file() and b"\r" in path.read_bytes()
     write_whole(path, saved.replace("\n", "\r\n" if on_windows else "\n").encode())
 
@@ -81,11 +81,24 @@ def _text(path: Path) -> str:
 
 
 def _parsed(text: str, path: Path) -> Setup:
+    def found(name: str) -> str:
+        native = os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111 - Path.expanduser raises for "~name"
+        return os.path.normpath(path.absolute().parent / native)
+
+    lines = text.rstrip().split("\n")
     try:
-        setup = Setup.from_dict(_tables(text))
+        _check_lists(mended := "\n".join(map(_mended, lines)))
+        return _renamed(Setup.from_dict(tomllib.loads(mended)), found)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return with_files(setup, lambda name: os.path.normpath(path.absolute().parent / _native(name)))
+    except RecursionError:
+        raise InputError(f"{path}: its brackets are nested too deeply: write plain lists.") from None
+    except ValueError as error:
+        number = int(place[1]) if (place := re.search(r"line (\d+)", str(error))) else len(lines)
+        cure = "is not TOML: write key = value, numbers with a point and no unit, text in quotes, comments after #"
+        if "overwrite" in str(error) or "twice" in str(error):
+            cure = "repeats an earlier key or table: keep one of them"
+        raise InputError(f"{path}: line {number}, {one_line(lines[number - 1])[:60]!r}, {cure}.") from None
 
 
 def _earlier(path: Path, template: PathLike | None) -> tuple[str, Setup | None]:
@@ -112,106 +125,63 @@ def _inline(value: object) -> object:
     return value
 
 
-def _comment(line: str) -> str:
-    return _CODE.sub("", line, count=1).rstrip()
-
-
 def _check_lists(text: str) -> None:
     """Commas without a space after them, among others with one, may be decimal marks."""
     for key, value in _LIST.findall(re.sub("#.*", "", text)):
         for numbers in re.findall(r"[^\[\]]+", value) if _KINDS.get(key) in ("numbers", "point", "regions") else ():
             if _BARE_COMMA.search(numbers) and re.search(r"\d\s*,\s+[-+\d]", numbers):
-                raise InputError(
-                    f"{key} is {one_line(value)[:40]}, which may have decimal commas: write points, and a space "
-                    "after each comma, as in [1.5, 2.5]."
-                )
+                cure = "write points, and a space after each comma, as in [1.5, 2.5]"
+                raise InputError(f"{key} is {one_line(value)[:40]}, which may have decimal commas: {cure}.")
             if _KINDS[key] == "numbers" and re.fullmatch(r"\s*[-+]?\d,\d{3}\s*", numbers):
                 check_comma(key, numbers)
 
 
 def named_files(setup: Setup) -> dict[tuple[str, str], str]:
     """The files that a setup names, by table and key. Those after a list's first have keys such as `map_file[1]`."""
+    entries = _file_entries(setup).items()
     return {
-        (table, f"{key}[{place}]" if place else key): name
-        for table, key, names in _file_entries(setup)
-        for place, name in enumerate(names)
+        (table, key + f"[{at}]" * (at > 0)): name for (table, key), names in entries for at, name in enumerate(names)
     }
 
 
-def with_files(setup: Setup, rename: Callable[[str], str]) -> Setup:
-    """The setup with each of its file names passed through `rename`."""
-    for table, key, names in _file_entries(setup):
-        renamed = list(map(rename, names))
-        setup = setup.changed(**{table: {key: renamed if len(renamed) > 1 else renamed[0]}})
+def _renamed(setup: Setup, rename: Callable[[str], str | None]) -> Setup:
+    """With each of its files' names passed through `rename`."""
+    for (table, key), names in _file_entries(setup).items():
+        first, *others = map(rename, names)
+        setup = setup.changed(**{table: {key: [first, *others] if first and others else first}})
     return setup
 
 
 def without_files(setup: Setup) -> Setup:
-    for table, key, _ in _file_entries(setup):
-        setup = setup.changed(**{table: {key: None}})
-    return setup
+    return _renamed(setup, lambda name: None)
 
 
-def _file_entries(setup: Setup) -> list[tuple[str, str, list[str]]]:
-    return [
-        (name, key, [value] if isinstance(value, str) else list(value))
-        for name, table in setup.to_dict().items()
-        if name in TABLES
-        for key, value in table.items()
-        if _KINDS[key] == "file"
-    ]
-
-
-def _native(name: str) -> str:
-    return os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111 - Path.expanduser raises for "~name"
-
-
-def _tables(text: str) -> dict[str, Any]:
-    lines = text.split("\n")
-    mended = "\n".join(map(_mended, lines))
-    _check_lists(mended)
-    try:
-        return tomllib.loads(mended)
-    except RecursionError:
-        raise InputError("its brackets are nested too deeply: write plain lists.") from None
-    except ValueError as error:
-        place = re.search(r"line (\d+)", str(error))
-        number = int(place[1]) if place else len(text.rstrip().split("\n"))
-        if "overwrite" in str(error) or "twice" in str(error):
-            cure = "repeats an earlier key or table: keep one of them"
-        else:
-            cure = "is not TOML: write key = value, numbers with a point and no unit, text in quotes, comments after #"
-        raise InputError(f"line {number}, {one_line(lines[number - 1])[:60]!r}, {cure}.") from None
+def _file_entries(setup: Setup) -> dict[tuple[str, str], list[str]]:
+    tables = ((name, table) for name, table in setup.to_dict().items() if name in TABLES)
+    files = (((name, key), value) for name, table in tables for key, value in table.items() if _KINDS[key] == "file")
+    return {place: [value] if isinstance(value, str) else value for place, value in files}
 
 
 def _with_slashes(quoted: re.Match[str]) -> str:
-    """Backslashes that are all doubled are proper TOML already."""
+    r"""The backslashes of "C:\new\table.tif" would be escapes. If all are doubled, they are proper TOML already."""
     return quoted[0].replace("\\", "/") if "\\" in quoted[0].replace("\\\\", "") else quoted[0]
 
 
 def _mended(line: str) -> str:
-    """A line as it was meant, where that is beyond doubt."""
+    """A line as it was meant, where that is beyond doubt. Comments and quoted names keep their dashes and quotes."""
     tidy = line.translate(_TYPOGRAPHY)
-    if not (entry := _ENTRY.fullmatch(tidy)):
-        if _QUOTED_NAME.match(line.lstrip()):  # a list of files goes on
-            return _QUOTED_NAME.sub(_with_slashes, line)
-        return "" if tidy.startswith("```") else _tidy_code(line)  # copied from a page, with its fence
-    start, key, rest = entry.groups()
-    if _KINDS.get(key) == "file":
-        typed = line.partition("=")[2].strip()  # a name may hold dashes and quotes of any kind
-        # "C:\new\table.tif" would be read as escapes.
-        return start + _QUOTED_NAME.sub(_with_slashes, typed if typed.lstrip("[ ")[:1] in "\"'" else rest)
-    if _KINDS.get(key) == "text":  # "007" is no number, and a name keeps its dashes and inner quotes
-        typed = line.partition("=")[2].strip()
-        return start + (typed if typed[:1] in "\"'" else rest)
-    code, mark, comment = line.partition("=")[2].lstrip().partition("#")
-    value = _mended_value(key, code.translate(_TYPOGRAPHY).strip())
-    return start + value + code[len(code.rstrip()) :].translate(_TYPOGRAPHY) + mark + comment
-
-
-def _tidy_code(line: str) -> str:
+    if _QUOTED_NAME.match(line.lstrip()):  # a list of files goes on
+        return _QUOTED_NAME.sub(_with_slashes, line)
+    if tidy.startswith("```"):  # copied from a page, with its fence
+        return ""
+    entry, typed = _ENTRY.fullmatch(tidy), line.partition("=")[2].strip()
+    if entry and (kind := _KINDS.get(entry[2])) in ("file", "text"):  # "007" is no number
+        name = typed if typed.lstrip("[ ")[:1] in "\"'" else entry[3]
+        return entry[1] + (_QUOTED_NAME.sub(_with_slashes, name) if kind == "file" else name)
     code, mark, comment = line.partition("#")
-    return code.translate(_TYPOGRAPHY) + mark + comment
+    if entry := _ENTRY.fullmatch((code := code.translate(_TYPOGRAPHY)).rstrip()):
+        code = entry[1] + _mended_value(entry[2], entry[3]) + code[entry.end() :]
+    return code + mark + comment
 
 
 def _mended_value(key: str, value: str) -> str:

@@ -45,23 +45,21 @@ def _fringe_terms(result: Result) -> list[Term]:
     ]
 
 
-def _mtf_table(phase: PhaseMap) -> TitledRows:
-    curves, geometry = imaging.mtf(phase.result), Geometry.of(phase.result.setup)
-    in_mm = {"cycles_per_mm": curves["frequency"] * 1e3 / geometry.spot_um} if geometry.na else {}
-    return _of_curves(curves | in_mm, phase)
-
-
-def _energy_table(phase: PhaseMap) -> TitledRows:
-    curves, geometry = imaging.encircled_energy(phase.result), Geometry.of(phase.result.setup)
-    return _of_curves(curves | ({"radius_um": curves["radius"] * geometry.spot_um} if geometry.na else {}), phase)
+def _image_table(phase: PhaseMap, curves: dict[str, Array]) -> TitledRows:
+    """Where the NA is known, frequencies and radii are given on the camera's scale too."""
+    if (geometry := Geometry.of(phase.result.setup)).na and "frequency" in curves:
+        curves = curves | {"cycles_per_mm": curves["frequency"] * 1e3 / geometry.spot_um}
+    elif geometry.na:
+        curves = curves | {"radius_um": curves["radius"] * geometry.spot_um}
+    return _of_curves(curves, phase)
 
 
 TABLE_FORMATS: dict[str, Callable[[PhaseMap], TitledRows]] = {
     ".zernike.csv": _zernike_table,
     ".defects.csv": lambda phase: _with_context(wording.defect_table(phase.result), phase, after="height_nm"),
     ".segments.csv": lambda phase: _with_context(wording.segment_table(phase.result), phase),
-    ".mtf.csv": _mtf_table,
-    ".encircled.csv": _energy_table,
+    ".mtf.csv": lambda phase: _image_table(phase, imaging.mtf(phase.result)),
+    ".encircled.csv": lambda phase: _image_table(phase, imaging.encircled_energy(phase.result)),
     ".through-focus.csv": lambda phase: _of_curves(imaging.through_focus(phase.result), phase),
     ".psd.csv": lambda phase: _of_curves(power_spectrum(phase.result), phase),
 }

@@ -6,6 +6,7 @@ from srop_core.optics.beam import ISO_PLANES, Axis, Estimate, listed
 from srop_core.report.table import Column, Table
 from srop_core.result import Result
 from srop_core.settings import Setup
+from srop_core.text import with_error
 
 _AXIS_ROWS = {
     "m2": ("M²", 1),
@@ -41,12 +42,8 @@ def beam_values(result: Result) -> dict[str, float | None]:
 
 
 def stated(estimate: Estimate, scale: float = 1.0) -> str:
-    """Rounded to two digits of its error."""
-    value, error = (scale * number for number in estimate)
-    if not 0 < error < math.inf:
-        return f"{value:z.4g}"
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 6)
-    return f"{value:z.{digits}f} ± {error:.{digits}f}"
+    """With its error, in a unit of which `scale` make one of its own."""
+    return with_error(scale * estimate.value, scale * estimate.error)
 
 
 def axis_tables(result: Result) -> list[Table]:
@@ -90,7 +87,7 @@ def beam_rows(result: Result) -> list[tuple[str, str]]:
         *rows,
         ("Wavefront", f"{stated(rms)} rad = {stated(rms, result.nm_per_rad)} nm RMS, weighted by intensity"),
         ("Zernike radius", f"{radius}, in the far field"),
-        ("Strehl", stated(Estimate(result.strehl, result.strehl_error or 0))),
+        ("Strehl", with_error(result.strehl, result.strehl_error)),
         ("Fundamental", f"{stated(beam.fundamental_share, 100)} % of the light, the most for a single-mode fibre"),
     ]
 

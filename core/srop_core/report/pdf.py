@@ -1,12 +1,22 @@
 """The parts of an A4 report, laid out by reportlab. Lengths are in millimetres unless they are named in points."""
 
+import base64
 import io
+import re
+import textwrap
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
+from functools import cache, lru_cache
+from html import escape
 from pathlib import Path
 
 from matplotlib import get_data_path
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
+from matplotlib.patches import PathPatch
+from matplotlib.textpath import TextPath
+from noto_cjk_sans_jp_regular import FONT_PATH
 from reportlab import platypus, rl_config
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
@@ -16,7 +26,6 @@ from reportlab.pdfbase.ttfonts import TTFont
 from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import Flowable, Paragraph
 
-from srop_core.report.lettering import markup
 from srop_core.report.table import Table
 from srop_core.settings import Part
 from srop_core.text import one_line
@@ -29,7 +38,10 @@ PLOT_STYLE = {"font.size": SIZE_PT, "axes.titlesize": SIZE_PT, "axes.linewidth":
 _LEFT_MM, _TOP_MM, _BOTTOM_MM = 15, 12, 27  # what lies within also fits on US Letter
 _GAP_PT, _PLOT_DPI = 12, 200
 _FONT, _BOLD = "DejaVuSans", "DejaVuSans-Bold"  # Latin, Greek, Cyrillic and mathematics; matplotlib brings them
+_OWN, _EAST_ASIAN = "DejaVu Sans", "Noto Sans CJK JP"  # Latin, Greek and Cyrillic; Chinese, Japanese and Korean
+_LINE_EMS, _LETTER_DPI = 52, 600  # the width of a table's column of text
 
+fontManager.addfont(str(FONT_PATH))
 rl_config.useA85 = False  # binary streams are smaller, and far quicker to write
 for _name in _FONT, _BOLD:
     pdfmetrics.registerFont(TTFont(_name, Path(get_data_path(), "fonts", "ttf", f"{_name}.ttf")))
@@ -38,7 +50,7 @@ for _name in _FONT, _BOLD:
 def paragraph(text: str, colour: str = "black", size_pt: float = SIZE_PT, **style: object) -> Paragraph:
     """Wrapped text. None of it is taken for markup."""
     style = {"fontName": _FONT, "fontSize": size_pt, "leading": 1.35 * size_pt, "textColor": colour} | style
-    return Paragraph(markup(one_line(text), colour, size_pt), ParagraphStyle("", **style))
+    return Paragraph(_markup(one_line(text), colour, size_pt), ParagraphStyle("", **style))
 
 
 def heading(text: str, colour: str = "black", size_pt: float = 9) -> Paragraph:
@@ -127,3 +139,51 @@ class _Counted(Canvas):
         self.drawString(*self.PLACE_PT, str(self.getPageNumber() - 1))
         self.endForm()
         super().save()
+
+
+def _markup(text: str, colour: str, size_pt: float) -> str:
+    """A line for reportlab's paragraphs. From its first letter of another script to its last, it is a picture.
+
+    reportlab neither joins letters nor reorders them, so matplotlib draws such text.
+    """
+    text = "".join(
+        letter if _family(letter) else f"<U+{ord(letter):04X}>" for letter in unicodedata.normalize("NFC", text)
+    )
+    foreign = [
+        at
+        for at, letter in enumerate(text)
+        if _family(letter) != _OWN or unicodedata.bidirectional(letter) in ("R", "AL")
+    ]
+    if not foreign:
+        return escape(text)
+    start, rest = foreign[0], re.split(r"(?=\s*[^\W\d])", text[foreign[-1] + 1 :] + "x", maxsplit=1)[0]
+    end = foreign[-1] + 1 + len(rest)  # a number after a word belongs on that word's side
+    wide = _EAST_ASIAN in map(_family, text)
+    lines = textwrap.wrap(text[start:end], _LINE_EMS if wide else round(1.7 * _LINE_EMS))
+    return escape(text[:start]) + "<br/>".join(_drawn(line, colour, size_pt) for line in lines) + escape(text[end:])
+
+
+@cache
+def _family(letter: str) -> str | None:
+    """A font that has this letter: one that SROP brings, or else one of the system's."""
+    regular = {font.name for font in fontManager.ttflist if font.weight == 400 and "Last Resort" not in font.name}
+    others = sorted(regular, key=lambda name: ("Sans" not in name, name))  # Last Resort has only boxes
+    return next((name for name in (_OWN, _EAST_ASIAN, *others) if _has(name, letter)), None)
+
+
+def _has(family: str, letter: str) -> bool:
+    return bool(get_font(findfont(FontProperties(family=[family]))).get_char_index(ord(letter)))
+
+
+@lru_cache(maxsize=32)
+def _drawn(line: str, colour: str, size_pt: float) -> str:
+    font = FontProperties(family=[*dict.fromkeys([_OWN, *filter(None, map(_family, line))])], size=size_pt)
+    outline = TextPath((0, 0), line.replace("$", r"\$"), prop=font)
+    left, bottom, width, height = outline.get_extents().frozen().padded(0.3).bounds if len(outline) else (0, 0, 1, 1)
+    axes = (figure := Figure((width / 72, height / 72))).add_axes((0, 0, 1, 1))
+    axes.add_patch(PathPatch(outline, color=colour, linewidth=0))
+    axes.set(xlim=(left, left + width), ylim=(bottom, bottom + height))
+    axes.set_axis_off()
+    figure.savefig(png := io.BytesIO(), format="png", dpi=_LETTER_DPI, transparent=True)
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return f'<img src="{source}" width="{width:.2f}" height="{height:.2f}" valign="{bottom:.2f}"/>'

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 
 from srop_core.text import one_line
 
-Row = Mapping[str, Any]
+Row = Mapping[str, Any]  # a table mixes texts, numbers and gaps, and each column knows its own
 # Where semicolons separate, a comma-separated file's quotes protect nothing, so a cell can start after any of these.
 _FORMULA_START = re.compile(r'(?:^|(?<=[;,|]))(?=[ "]*[-+=@＝＋－＠])')
 

@@ -73,12 +73,9 @@ def _outcome(result: Result) -> list[Flowable]:
 
 def _measurement(result: Result) -> list[Flowable]:
     word, colour = _SOUNDNESS[result.verdict]
-    texts = [reason.text for reason in wording.findings(result)] + [wording.SIGN_UNVERIFIED] * (
-        not (result.sign_verified or result.beam)
-    )
     return [
         heading(f"Measurement: {word}", colour),
-        *pdf.bullets(texts or ["No check found a fault."]),
+        *pdf.bullets(wording.findings(result) or ["No check found a fault."]),
         paragraph(f"The verdict, {result.verdict}, is on the measurement. It says nothing of the part.", GREY),
     ]
 

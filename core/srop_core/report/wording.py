@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import PureWindowsPath
 
 from srop_core.analysis.figures import FOCUS
@@ -12,9 +12,10 @@ from srop_core.optics import zernike
 from srop_core.optics.alignment import Advice
 from srop_core.report.beam import axis_tables, beam_rows, collimation_rows
 from srop_core.report.table import Column, Row, Table
-from srop_core.result import Check, Reason, Result, Segment, Term
-from srop_core.settings import TABLES, Setup, Spec, specs
+from srop_core.result import Check, Result, Segment, Term
+from srop_core.settings import TABLES, Setup, specs
 from srop_core.settings.drawing import FORM_FIGURES, Tolerance
+from srop_core.text import with_error
 
 SIGN_UNVERIFIED = "The sign is unverified: if the defocus has the wrong sign, the map is negated and turned by 180°."
 OUTCOMES = {
@@ -26,30 +27,6 @@ DECISION_RULE = "± is one standard error. A limit is decided if the figure lies
 _SCALES = ("wavelength_nm", "diameter_mm", "diameter_px")  # listed even at their defaults
 _MOST_ITEMS = 5  # of a list
 _MOST_TERMS, _MOST_DEFECTS = 8, 12  # in a terminal
-# Rows give `digits` for lengths, and defects' rows their shown values under the names that start with `shown`.
-_PLACE = Column("no.", "{number}"), Column("x, mm", "{x_mm:z.{digits}f}"), Column("y, mm", "{y_mm:z.{digits}f}")
-SEGMENT_COLUMNS = (
-    *_PLACE,
-    Column("piston, nm", "{piston_nm:+z.1f}"),
-    Column("tip, µrad", "{tip_urad:+z.2f}"),
-    Column("tilt, µrad", "{tilt_urad:+z.2f}"),
-)
-DEFECT_COLUMNS = (
-    _PLACE[0],
-    Column("kind", "{shown_kind}", left=True),
-    *_PLACE[1:],
-    Column("length, mm", "{length_mm:.{digits}f}"),
-    Column("width, mm", "{width_mm:.{digits}f}"),
-    Column("direction, °", "{shown_angle_deg:.0f}"),
-    Column("path, nm", "{shown_path}"),
-    Column("surface, nm", "{shown_surface}"),
-)
-
-
-def with_error(value: float, error: float | None, unit: str = "", digits: int = 3, sign: str = "") -> str:
-    """An error is never rounded down to nothing."""
-    stated = "" if error is None else f" ± {max(error, 10**-digits):.{digits}f}"
-    return f"{value:{sign}z.{digits}f}{stated} {unit}".rstrip()
 
 
 def check_row(check: Check) -> list[str]:
@@ -83,56 +60,43 @@ def per_rad(result: Result, unit: str) -> float:
 def figure_table(result: Result, most_left_out: int | None = None) -> Table:
     """Each figure that the result has, and what was taken out of its map."""
     if result.beam:
-        return Table.labelled(
-            "", [*beam_rows(result), *collimation_rows(result), ("Map", taken_out(result) * result.beam.coherent)]
-        )
-    costly = quality(result)
-    nm, factor, pv_error = result.nm_per_rad, result.setup.analysis.path_per_height, costly["pv_error_rad"]
+        rows = [*beam_rows(result), *collimation_rows(result), ("Map", taken_out(result) * result.beam.coherent)]
+        return Table.labelled("", rows)
+    costly, nm, factor = quality(result), result.nm_per_rad, result.setup.analysis.path_per_height
+    rms, pv = (result.rms_rad, result.rms_error_rad), (result.pv_rad, costly["pv_error_rad"])
+
+    def in_nm(rad: float, error: float | None = None, path_per_height: float = 1) -> str:
+        return with_error(rad * nm / path_per_height, error and error * nm / path_per_height, "nm", 1)
 
     def path(rad: float, error: float | None = None) -> str:
-        in_nm = with_error(rad * nm, error and error * nm, "nm", 1)
-        return f"{with_error(rad, error, 'rad')} = {rad / math.tau:.4f} waves = {in_nm}"
+        return f"{with_error(rad, error, 'rad', 3)} = {rad / math.tau:.4f} waves = {in_nm(rad, error)}"
 
-    rows = [
-        ("RMS", path(result.rms_rad, result.rms_error_rad)),
-        ("PV", path(result.pv_rad, pv_error)),
-        ("PVr", path(costly["pvr_rad"], pv_error)),
-    ]
+    rows = [("RMS", path(*rms)), ("PV", path(*pv)), ("PVr", path(costly["pvr_rad"], pv[1]))]
     if factor:
-        rms = with_error(costly["surface_rms_nm"], result.rms_error_rad and result.rms_error_rad * nm / factor, "", 1)
-        pv = with_error(costly["surface_pv_nm"], pv_error and pv_error * nm / factor, "", 1)
-        rows.append(("Surface", f"{rms} nm RMS, {pv} nm PV"))
+        rows.append(("Surface", f"{in_nm(*rms, factor)} RMS, {in_nm(*pv, factor)} PV"))
     rows.append(("Form", _indication(result, costly)))
     if result.scatter_rad:
         rows.append(("Scatter", f"{path(result.scatter_rad)} RMS beyond the map, counted in RMS and Strehl"))
     peak = result.strehl_at_best_focus
     best = f"; {peak:.3f} at its peak through focus" if peak and f"{peak:.3f}" != f"{result.strehl:.3f}" else ""
-    rows.append(("Strehl", with_error(result.strehl, result.strehl_error) + best))
+    rows.append(("Strehl", with_error(result.strehl, result.strehl_error, "", 3) + best))
     rows.append(("Slope", with_error(costly["slope_urad"], costly["slope_error_urad"], "µrad RMS", 1)))
     if result.focal_shift_um is not None:
-        digits = 1 if abs(result.focal_shift_error_um or result.focal_shift_um) > 1 else 3
-        shift = with_error(result.focal_shift_um, result.focal_shift_error_um, "µm", digits, "+")
+        shift = with_error(result.focal_shift_um, result.focal_shift_error_um, "µm", sign="+")
         rows.append(("Focus", f"{shift} away from the lens"))
     rows += collimation_rows(result)
     if result.pointing_urad:
         rows.append(("Pointing", "x {:+z.2f}, y {:+z.2f} µrad".format(*result.pointing_urad)))
     scale, unit = (costly["spot_um"], "µm") if costly["spot_um"] else (1, "λ·F")
-    image = []
-    if costly["fwhm_x"] and costly["fwhm_y"]:
-        image.append(f"FWHM {costly['fwhm_x'] * scale:.3g} × {costly['fwhm_y'] * scale:.3g} {unit}")
-    if costly["radius_80"]:
-        image.append(f"80 % within a radius of {costly['radius_80'] * scale:.3g} {unit}")
-    rows += [("Spot", "; ".join(image))] * bool(image)
+    x, y, radius = (scale * (costly[key] or 0) for key in ("fwhm_x", "fwhm_y", "radius_80"))
+    sizes = {f"FWHM {x:.3g} × {y:.3g} {unit}": x * y, f"80 % within a radius of {radius:.3g} {unit}": radius}
+    rows.append(("Spot", "; ".join(text for text, found in sizes.items() if found)))
     rows.append(("MTF", f"x {costly['mtf_50_x']:.3f}, y {costly['mtf_50_y']:.3f} at half the cut-off"))
-    error = (
-        "not stated" if result.error_rad is None else f"{result.error_rad:.3f} rad = {result.error_rad * nm:.1f} nm RMS"
-    )
+    error = "not stated" if result.error_rad is None else f"{result.error_rad:.3f} rad = {in_nm(result.error_rad)} RMS"
     band = f", up to {result.band_cycles:g} cycles across the pupil" if result.band_cycles else ""
     rows.append(("Error", error + band))
-    if (scatter := result.repeatability_rad) is not None:
-        rows.append(
-            ("Repeats", f"mean of {result.repeats}; each scatters by {scatter:.3f} rad = {scatter * nm:.1f} nm RMS")
-        )
+    if (rad := result.repeatability_rad) is not None:
+        rows.append(("Repeats", f"mean of {result.repeats}; each scatters by {rad:.3f} rad = {in_nm(rad)} RMS"))
     rows += [("Left out", f"{one.name}: {one.why}") for one in result.left_out[:most_left_out]]
     rows.append(("Map", f"{'wrapped' if result.wrapped else 'unwrapped'}; {taken_out(result)}".rstrip("; ")))
     return Table.labelled("", rows)
@@ -179,41 +143,45 @@ def largest_terms(result: Result, count: int, ordering: str, unit: str = "rad") 
 
 
 def segment_table(result: Result) -> Table:
-    rows = [vars(one) | {"digits": _mm_digits(result)} for one in result.segments]
-    return Table("Segments, in optical path", rows, SEGMENT_COLUMNS, [entry.name for entry in fields(Segment)])
+    """Each segment's place and best plane."""
+    columns = [Column("no.", "{number}"), *_lengths(result, "x", "y"), Column("piston, nm", "{piston_nm:+z.1f}")]
+    columns += [Column("tip, µrad", "{tip_urad:+z.2f}"), Column("tilt, µrad", "{tilt_urad:+z.2f}")]
+    return Table("Segments, in optical path", list(map(vars, result.segments)), columns, [*Segment.__annotations__])
 
 
 def defect_table(result: Result) -> Table:
     """Heights show a sign only if it is known to tell a bump from a pit, and the surface only of a mirror."""
 
-    def height(nm: float | None) -> str | None:
-        return None if nm is None else f"{nm:+.1f}" if result.sign_verified else f"±{abs(nm):.1f}"
+    def height(nm: float | None) -> str:
+        return "" if nm is None else f"{nm:+.1f}" if result.sign_verified else f"±{abs(nm):.1f}"
 
-    rows = [
-        vars(one)
-        | {"number": number, "digits": _mm_digits(result)}
-        | {"shown_kind": "scratch" if one.kind == "phase" and one.is_scratch else one.kind}
-        | {"shown_angle_deg": one.angle_deg if one.is_scratch else None}
-        | {"shown_path": height(one.height_nm if one.kind == "phase" else None)}
-        | {"shown_surface": height(one.surface_nm)}
-        for number, one in enumerate(result.defects, 1)
+    rows = [vars(one) | {"number": at, "is_scratch": one.is_scratch} for at, one in enumerate(result.defects, 1)]
+    columns = [
+        Column("no.", "{number}"),
+        Column("kind", lambda row: "scratch" if row["kind"] == "phase" and row["is_scratch"] else row["kind"], True),
+        *_lengths(result, "x", "y", "length", "width"),
+        Column("direction, °", lambda row: f"{row['angle_deg'] or 0:.0f}" * row["is_scratch"]),
+        Column("path, nm", lambda row: height(row["height_nm"] if row["kind"] == "phase" else None)),
+        *[Column("surface, nm", lambda row: height(row["surface_nm"]))] * bool(result.setup.analysis.path_per_height),
     ]
     limit = result.detection_limit_nm
     title = f"Defects: {len(rows) or ('none sought' if limit is None else 'none')}"
     title += f" (detection limit {limit:.3g} nm)" if limit else ""
     keys = "number", "x_mm", "y_mm", "kind", "size_mm", "height_nm", "length_mm", "width_mm", "angle_deg", "surface_nm"
-    return Table(title, rows, DEFECT_COLUMNS if result.setup.analysis.path_per_height else DEFECT_COLUMNS[:-1], keys)
+    return Table(title, rows, columns, keys)
 
 
-def findings(result: Result) -> list[Reason]:
-    """The reasons, gravest first, without the standing note on the sign, which has a place of its own."""
+def _lengths(result: Result, *names: str) -> list[Column]:
+    """With the decimals that resolve a tenth of the map's pixel."""
+    digits = max(0, math.ceil(1 - math.log10(result.pitch_mm)))
+    return [Column(f"{name}, mm", f"{{{name}_mm:z.{digits}f}}") for name in names]
+
+
+def findings(result: Result) -> list[str]:
+    """The reasons, gravest first, and then whether the sign is unverified, in place of the standing note on it."""
     reasons = (reason for reason in result.reasons if reason.level != "good" or "sign" not in reason.code)
-    return sorted(reasons, key=lambda reason: ("bad", "doubtful", "good").index(reason.level))
-
-
-def _mm_digits(result: Result) -> int:
-    """Decimals that resolve a tenth of the map's pixel."""
-    return max(0, math.ceil(1 - math.log10(result.pitch_mm)))
+    ranked = sorted(reasons, key=lambda reason: ("bad", "doubtful", "good").index(reason.level))
+    return [reason.text for reason in ranked] + [SIGN_UNVERIFIED] * (not (result.sign_verified or result.beam))
 
 
 def taken_out(result: Result) -> str:
@@ -243,32 +211,30 @@ def calibration_text(result: Result) -> str:
 def setup_lines(setup: Setup) -> list[str]:
     """A line for each table that describes the measurement, with what was set, under the window's labels."""
     lines = []
-    for name, values in setup.to_dict().items():
-        if name in TABLES and name not in ("limits", "part"):
-            table, known = getattr(setup, name), specs(TABLES[name])
-            entries = [
-                f"{known[key].label} {_short(value, known[key])}"
-                for key, value in values.items()
-                if key in _SCALES or getattr(table, key) != getattr(TABLES[name], key)
-            ]
-            lines += [f"{name.capitalize()}: {'; '.join(entries)}"] * bool(entries)
+    for name, kind in TABLES.items():
+        values, table = setup.to_dict().get(name, {}), getattr(setup, name)
+        entries = [
+            f"{spec.label} {_short(values[key], spec.kind == 'file')} {spec.unit}".rstrip()
+            for key, spec in specs(kind).items()
+            if key in values and (key in _SCALES or getattr(table, key) != getattr(kind, key))
+        ]
+        if entries and name not in ("limits", "part"):
+            lines.append(f"{name.capitalize()}: {'; '.join(entries)}")
     return lines
 
 
-def _short(value: object, spec: Spec) -> str:
-    def written(item: object) -> str:
-        if isinstance(item, list):
-            items = list(map(written, item))
-            return "[" + ", ".join(items if len(items) <= _MOST_ITEMS else [*items[:2], "…", items[-1]]) + "]"
-        if isinstance(item, dict):
-            return " ".join(f"Z{noll} {rad:g}" for noll, rad in item.items()) or "none"
-        if isinstance(item, bool):
-            return "yes" if item else "no"
-        if spec.kind == "file":
-            return PureWindowsPath(str(item)).name  # this class splits at either kind of slash
-        return f"{item:.5g}" if isinstance(item, float) else str(item)
-
-    return f"{written(value[0] if isinstance(value, list) and len(value) == 1 else value)} {spec.unit}".rstrip()
+def _short(value: object, is_file: bool) -> str:
+    if isinstance(value, list):
+        items = [_short(item, is_file) for item in value]
+        listed = ", ".join(items if len(items) <= _MOST_ITEMS else [*items[:2], "…", items[-1]])
+        return listed if len(items) == 1 else f"[{listed}]"
+    if isinstance(value, dict):
+        return " ".join(f"Z{noll} {rad:g}" for noll, rad in value.items()) or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if is_file:
+        return PureWindowsPath(str(value)).name  # this class splits at either kind of slash
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def alike_text(advice: Advice) -> str:
@@ -278,11 +244,8 @@ def alike_text(advice: Advice) -> str:
 
 def result_text(result: Result, ordering: str = "noll") -> str:
     """All of a result that a terminal shows."""
-    remarks = [reason.text for reason in findings(result)]
-    if not (result.sign_verified or result.beam):
-        remarks.append(
-            f"{SIGN_UNVERIFIED} Run srop check-sign{' on a point source' * (result.setup.source.kind == 'scene')}."
-        )
+    if SIGN_UNVERIFIED in (remarks := findings(result)):
+        remarks[-1] += f" Run srop check-sign{' on a point source' * (result.setup.source.kind == 'scene')}."
     sections = [[f"Verdict: {result.verdict}", *_items(remarks)]]
     if result.conformity:
         head = f"Part: {result.conformity}. It {OUTCOMES[result.conformity]}."
@@ -316,9 +279,8 @@ def result_json(result: Result) -> dict[str, object]:
 
 def _solve_table(result: Result) -> Table:
     method = f"{result.method}: {result.iterations} iterations in {result.seconds:.2f} s"
-    method += f", sparsity {result.sparsity}" * (result.sparsity is not None) + f"; shape: {result.shape}" * bool(
-        result.shape
-    )
+    method += f", sparsity {result.sparsity}" * (result.sparsity is not None)
+    method += f"; shape: {result.shape}" * bool(result.shape)
     rows = {"Method": method if result.measured_adu.size else None}
     rows["Bench"] = result.calibrated_on and f"calibration {calibration_text(result)}"
     if result.object_adu is not None:
