@@ -94,6 +94,13 @@ def test_each_fault_comes_with_its_cure(doctor, monkeypatch, tmp_path):
     assert found["absent-camera"]["text"].endswith("-m pip install absent-camera")
 
 
+def test_the_libraries_of_qt_are_named_as_debian_packages_them(monkeypatch):
+    monkeypatch.setattr(installation.shutil, "which", lambda _tool: None)
+    libraries = ["libEGL.so.1", "libX11.so.6", "libglib-2.0.so.0", "libX11-xcb.so.1", "libxkbcommon-x11.so.0"]
+    packages = ["libegl1", "libx11-6", "libglib2.0-0", "libx11-xcb1", "libxkbcommon-x11-0"]
+    assert installation.install_line(libraries).split()[3:] == packages
+
+
 def test_it_survives_a_broken_numpy_and_a_qt_that_crashes(tmp_path):
     (tmp_path / "numpy.py").write_text("raise ImportError('DLL load failed')")
     (tmp_path / "PyQt6.py").write_text("import os; os._exit(1)")

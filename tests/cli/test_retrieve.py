@@ -11,7 +11,7 @@ import tifffile
 
 from srop_core import export, save_setup
 from srop_core.cli.main import COMMANDS, main
-from srop_core.io.session import load_session
+from srop_core.io.session import Session, load_session, save_session
 from tests.results import SETUP, frame, lopsided
 
 
@@ -72,6 +72,19 @@ def test_a_session_reruns_without_its_files(srop):
     assert srop("info a.srop --json")["shape"] == [1, *frame().shape]
 
 
+def test_a_sessions_frames_are_picked_and_repeated_but_serve_as_nothing_else(srop):
+    setup = SETUP.changed(diversity={"defocus_um": [5, -1200]})
+    save_session(Session(setup=setup, frames=np.stack([frame()] * 2), picked=(1,)), "two.srop")
+    assert srop("retrieve two.srop --json")["setup"]["diversity"]["defocus_um"] == [-1200]
+    assert "no frame 2" in srop("retrieve two.srop --frames 2", 2)
+    assert "is a session" in srop("retrieve frame.tif --setup s.toml --dark two.srop", 2)
+    srop("retrieve two.srop --setup s.toml --repeats --workers 1 --out mean.srop")
+    mean = load_session("mean.srop")
+    assert (mean.result.repeats + len(mean.result.left_out), len(mean.frames)) == (2, 2)
+    srop("compare mean.srop mean.srop --out none.srop")
+    assert "holds no frames" in srop("retrieve none.srop", 2)
+
+
 def test_an_export_in_nm_serves_as_reference(srop):
     assert srop("retrieve frame.tif --setup s.toml --out ref.csv --unit nm --json")["rms_rad"] > 0.1
     assert srop("retrieve frame.tif --setup s.toml --reference ref.csv --json")["rms_rad"] < 1e-4
@@ -121,6 +134,7 @@ def test_info_knows_the_maps_of_other_programs(ending, srop):
     found = srop(f"info map.{ending} --json")
     assert found["shape"] == [1, 32, 32] and found["min"] < found["max"]
     assert "verdict" in srop(f"info map.{ending}")
+    assert "is a phase map" in srop(f"retrieve map.{ending} --setup s.toml", 2)
 
 
 def test_info_samples_a_long_series(srop, monkeypatch):

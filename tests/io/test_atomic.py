@@ -44,7 +44,6 @@ with atomic_path(sys.argv[1]) as draft:
     assert earlier.read_text() == "earlier"
 
 
-@pytest.mark.slow
 @on_posix
 def test_every_format_survives_a_write_that_fails_near_its_end(tmp_path, tmp_path_factory):
     script = """import resource, sys, pathlib

@@ -255,7 +255,6 @@ def test_the_pattern_shown_brings_its_panel_and_its_removed_terms(ending, writte
     assert (brief != second(slm={"base_file": first, "gain": 1}, remove_noll=[1])).any()
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="Poppler is not installed")
 def test_the_report_keeps_the_part_apart_from_the_measurement_however_much_there_is(written):
     reasons = tuple(Reason("misfit", "bad", f"Finding {number}. " + "Check the setup. " * 12) for number in range(12))
@@ -317,3 +316,10 @@ def test_names_in_any_script_print(tmp_path):
 
     amounts = [ink(name) for name in ("一", "镜", "レ", "렌", "ببب", "ب ب ب")]
     assert len(set(amounts)) == len(amounts) and amounts[0] < amounts[1] and amounts[-2] < amounts[-1]
+
+
+@pytest.mark.parametrize("ending", [".zemax.dat", ".zygo.dat", ".int"])
+def test_programs_that_interpolate_get_an_unwrapped_map_unless_asked(ending, written):
+    wrapped = result_with(wrap(lopsided().phase_rad), True)
+    assert_is_the_map(load_phase_rad(written(ending, wrapped), WAVELENGTH_NM))
+    assert np.nanmax(abs(load_phase_rad(written(ending, wrapped, wrapping="wrapped"), WAVELENGTH_NM))) < 3.15

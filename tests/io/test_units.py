@@ -9,7 +9,7 @@ import tifffile
 from astropy.io import fits
 from scipy.io import savemat
 
-from srop_core import InputError
+from srop_core import InputError, load_result
 from srop_core.io.maps import load_phase_rad
 from tests.results import WAVELENGTH_NM, lopsided
 
@@ -97,3 +97,9 @@ def test_attributes_and_variables(tmp_path):
     np.save(tmp_path / "lens_532_nm.npy", RAD)
     for path in tmp_path.iterdir():
         assert_loads(path)
+
+
+def test_a_given_unit_holds_for_a_map_that_could_pass_for_radians(tmp_path):
+    np.save(path := tmp_path / "map.npy", IN["um"])
+    result = load_result(path, wavelength_nm=WAVELENGTH_NM, tags=["um"])
+    np.testing.assert_allclose(result.phase_rad, RAD, atol=3e-4)
