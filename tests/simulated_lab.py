@@ -1,5 +1,6 @@
 """Small simulated benches behind the names of a devices file, which note every call and can be made to fail."""
 
+from collections import deque
 from types import SimpleNamespace
 
 import numpy as np
@@ -42,6 +43,13 @@ class Lab:
             return function(*values)
 
         return call
+
+    def queueing(self, depth):
+        """As OpenCV's `read` does: each frame is `depth` calls old, and nobody says so."""
+        queue, grab = deque(self.bench.grab() for _ in range(depth)), self.names.grab
+        self.names.grab = lambda: queue.append(grab()) or queue.popleft()
+        del self.names.QUEUED_FRAMES
+        return self
 
     def sent(self, name):
         return [call[1:] for call in self.calls if call[0] == name]

@@ -1,7 +1,6 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 from threading import Event
 
@@ -42,8 +41,7 @@ def test_a_focus_so_far_that_light_floods_the_frame_is_found_and_kept():
     assert all(0 <= z_um <= 12_000 for (z_um,) in lab.sent("move"))
 
 
-@pytest.mark.parametrize(("f_number", "spherical_rad"), [(4, 4.9), pytest.param(2, 0.5, marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize(("f_number", "spherical_rad"), [(4, 4.9), (2, 0.5)])
 def test_a_singlet_is_measured_on_pixels_wider_than_its_focus(f_number, spherical_rad, monkeypatch):
     monkeypatch.setattr(simulated, "PUPIL_PX", 256)
     monkeypatch.setattr(simulated, "FIELD", 250)
@@ -98,6 +96,14 @@ def test_a_stage_of_unknown_direction_verifies_no_sign_in_or_by_a_calibration(tm
     )
     calibrated = SETUP.changed(bench={"calibration_file": tmp_path / "known.npz"})
     assert not srop_core.acquire(Lab("stage").names, calibrated).sign_verified
+
+
+def test_a_dark_frame_of_another_exposure_is_left_out(tmp_path):
+    lab, dark = Lab("stage"), np.full((123, 123), 100, np.uint16)
+    dark[55:65, 50:70] += 300  # the glow of a long exposure
+    np.save(tmp_path / "dark.npy", dark)
+    result = srop_core.acquire(lab.names, SETUP.changed(camera={"dark_file": tmp_path / "dark.npy"}), planes=2)
+    assert result.verdict == "good" and error_rad(result, lab) < 0.02 and result.setup.camera.dark_file is None
 
 
 def test_a_stage_that_does_not_move_gives_no_result():
@@ -197,19 +203,16 @@ def test_a_bad_output_is_refused_before_the_file_runs(command, tmp_path):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send these to one process")
-@pytest.mark.parametrize("number", ["SIGINT", "SIGTERM", "SIGHUP"])
-def test_ctrl_c_even_twice_puts_the_stage_back_and_closes(command, tmp_path, number):
-    slow = (
-        "import signal\ndef move(z_um):\n    lab.names.move(z_um)\n    if len(lab.sent('move')) == 2:\n"
-        "        for _ in range(2):\n            print('moving', flush=True)\n            sys.stdin.readline()"
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_ctrl_c_a_kill_or_a_closed_terminal_even_twice_puts_the_stage_back_and_closes(command, tmp_path, name, capsys):
+    killing = (
+        "import os, signal\ndef move(z_um):\n    lab.names.move(z_um)\n    if len(lab.sent('move')) == 2:\n"
+        f"        for _ in range(2):\n            os.kill(os.getpid(), signal.{name})\n            time.sleep(0.1)"
     )
-    start = "import signal, runpy; signal.signal(2, signal.default_int_handler); signal.signal(1, signal.SIG_DFL); "
-    start += "runpy.run_module('srop_core.cli', run_name='__main__')"
-    pipes = dict.fromkeys(("stdin", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-c", start, *command(slow)], text=True, **pipes) as process:
-        for _ in range(2):
-            next(line for line in process.stderr if "moving" in line)
-            process.send_signal(getattr(signal, number))
-            print(file=process.stdin, flush=True)
-        assert "Stopped. The stage is back where it was. The devices are closed." in process.stderr.read()
-    assert process.returncode == 130 and json.loads((tmp_path / "closed").read_text())[0] == 0
+    earlier = signal.signal(number := getattr(signal, name), signal.default_int_handler)  # as without nohup
+    try:
+        assert main(command(killing)) == 130
+    finally:
+        signal.signal(number, earlier)
+    assert "Stopped. The stage is back where it was. The devices are closed." in capsys.readouterr().err
+    assert json.loads((tmp_path / "closed").read_text())[0] == 0

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 import srop_core
 from srop_core import InputError
 from srop_core.cli.main import main
-from srop_core.control import loop
+from srop_core.control import gratings, loop
 from srop_core.control.correction import Correction, Goal
 from srop_core.control.gratings import grey_scale
 from srop_core.control.measuring import with_smooth_method
@@ -42,6 +42,14 @@ def slm(tmp_path_factory):
 @pytest.fixture(scope="module")
 def mirror(tmp_path_factory):
     return calibrated("mirror", tmp_path_factory.mktemp("mirror"))
+
+
+def with_known_grey_scale(lab, monkeypatch):
+    """For a test of the calibration's later steps, which need not wait for this one."""
+    panel = lab.bench.slm
+    monkeypatch.setattr(gratings, "LEVELS", np.array([100]))
+    monkeypatch.setattr(gratings, "grey_scale", lambda *_: math.tau * (np.arange(256) / panel.grey_2pi) ** panel.gamma)
+    return lab
 
 
 def watched(lab, at_round, setup=SETUP, **goal):
@@ -74,8 +82,7 @@ def test_an_slm_is_found_out_and_flattened(slm):
     assert not outcome.calibration.carrier_waves
 
 
-@pytest.mark.parametrize("light", ["coherent", pytest.param("from the cover glass", marks=pytest.mark.slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("light", ["coherent", "from the cover glass"])
 def test_an_slm_that_leaves_35_percent_of_the_light_alone_is_corrected_on_a_carrier(light, tmp_path):
     lab = Lab("slm")
     bench, panel = lab.bench, lab.bench.slm
@@ -94,7 +101,6 @@ def test_an_slm_that_leaves_35_percent_of_the_light_alone_is_corrected_on_a_carr
 
 
 @pytest.mark.parametrize("kind", ["slm", "mirror"])
-@pytest.mark.slow
 def test_a_correction_is_put_back_after_a_restart(kind, request, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("SROP_HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
@@ -113,7 +119,6 @@ def test_a_correction_is_put_back_after_a_restart(kind, request, tmp_path, monke
         srop_core.restore_correction("devices.py", SETUP.changed(optics={"wavelength_nm": 633}))
 
 
-@pytest.mark.slow
 def test_a_mirror_is_flattened_and_its_dead_actuator_named(mirror):
     lab, outcome, _ = mirror
     assert outcome.calibration.dead == [lab.bench.mirror.dead] and outcome.setting[lab.bench.mirror.dead] == 0
@@ -121,12 +126,19 @@ def test_a_mirror_is_flattened_and_its_dead_actuator_named(mirror):
     assert np.array_equal(lab.bench.mirror.commands, outcome.setting) and lab.bench.stage.z_um == 0
 
 
-@pytest.mark.parametrize("kind", ["slm", pytest.param("mirror", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["slm", "mirror"])
 def test_a_kept_calibration_reaches_a_target_in_few_frames(kind, request):
     lab, path = Lab(kind), request.getfixturevalue(kind)[2]
     srop_core.correct(lab.names, SETUP, calibration=path, target={6: 0.4, 8: -0.2})
     assert lab.terms_rad()[4:11] == pytest.approx([0, 0.4, 0, -0.2, 0, 0, 0], abs=0.03)
     assert len(lab.sent("grab")) < 30
+
+
+@pytest.mark.parametrize("kind", ["slm", "mirror"])
+def test_a_camera_that_queues_closes_the_loop(kind, request):
+    lab = Lab(kind).queueing(3)
+    srop_core.correct(lab.names, SETUP, calibration=request.getfixturevalue(kind)[2], rounds=1)
+    assert lab.residual_rad() < 0.08
 
 
 def test_the_users_grating_and_pattern_stay_on_top(slm):
@@ -138,20 +150,18 @@ def test_the_users_grating_and_pattern_stay_on_top(slm):
     assert terms[4:11] == pytest.approx([0, 0, 0, 0.3, 0, 0, 0], abs=0.03)
 
 
-@pytest.mark.slow
 def test_an_slm_corrects_many_waves(monkeypatch):
     monkeypatch.setattr(simulated, "PUPIL_PX", 256)
     monkeypatch.setattr(simulated, "FIELD", 200)
     setup = SETUP.changed(pupil={"diameter_px": 64})
-    lab = Lab("slm", setup=setup)
+    lab = with_known_grey_scale(Lab("slm", setup=setup), monkeypatch)
     lab.bench.aberration_rad, lab.bench.photons_per_ms = 4 * lab.bench.aberration_rad, 1e7
     outcome = srop_core.correct(lab.names, setup)
     assert outcome.first_residual_rad > 3.5 and lab.residual_rad() < 0.05
 
 
-@pytest.mark.slow
-def test_a_stage_tells_an_inverted_slm_from_its_twin():
-    lab = Lab("slm")
+def test_a_stage_tells_an_inverted_slm_from_its_twin(monkeypatch):
+    lab = with_known_grey_scale(Lab("slm"), monkeypatch)
     lab.bench.slm.sign, lab.bench.stage = -1, (stage := SimulatedStage(lab.bench))
     stage.focus_um = 0.0
     vars(lab.names).update(move=stage.move, position=stage.position_um, TRAVEL_UM=stage.travel_um)
@@ -160,10 +170,9 @@ def test_a_stage_tells_an_inverted_slm_from_its_twin():
     assert lab.terms_rad()[5] == pytest.approx(0.4, abs=0.03)
 
 
-@pytest.mark.slow
-def test_a_pupil_with_three_vanes_picks_the_twin_but_verifies_nothing():
+def test_a_pupil_with_three_vanes_picks_the_twin_but_verifies_nothing(monkeypatch):
     setup = SETUP.changed(pupil={"vanes": 3, "vane_width": 0.05})
-    lab = Lab("slm", setup=setup)
+    lab = with_known_grey_scale(Lab("slm", setup=setup), monkeypatch)
     lab.bench.slm.sign = -1
     outcome = srop_core.correct(lab.names, setup, rounds=1)
     assert outcome.calibration.figures()["invert"] and not outcome.result.sign_verified
@@ -235,7 +244,6 @@ def test_a_growing_residual_brings_the_best_state_back(mirror):
     assert not lab.bench.mirror.commands.any() and not all(entry.kept for entry in outcome.rounds)
 
 
-@pytest.mark.slow
 def test_an_untrusted_first_measurement_moves_nothing(mirror):
     lab, rng = Lab("mirror"), np.random.default_rng(0)
     lab.names.grab = lambda: lab.bench.grab() * 1.0 - 100
@@ -287,7 +295,6 @@ def test_stop_during_the_calibration_rests_the_mirror(tmp_path):
     assert "The mirror is at rest" in bench.state and not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
 def test_running_on_follows_a_knock_outlasts_a_blocked_beam_and_ends_at_stop(slm, monkeypatch):
     monkeypatch.setattr(loop, "RETRY_S", 0)
     lab, reports = Lab("slm"), []
@@ -329,6 +336,26 @@ def test_against_drift_a_fixed_camera_is_tracked_by_the_fast_fit(mirror, monkeyp
     setup = SETUP.changed(diversity={"defocus_um": [800]}, solver={"method": "auto"})
     watched(lab, drift, setup, calibration=mirror[2], keep_running=True)
     assert sum(map(bool, fits)) > 15 and lab.residual_rad() < 0.1
+
+
+def test_against_drift_a_stage_is_parked_for_the_fast_fit_and_a_blocked_beam_is_outlasted(mirror, monkeypatch):
+    monkeypatch.setattr(loop, "RETRY_S", 0)
+    lab, moves = Lab("mirror"), {}
+
+    def drift(number, bench):
+        if number > 4 and number not in moves:
+            lab.bench.aberration_rad = lab.bench.aberration_rad + zernike.mix([(6, 0.01)], lab.bench.grid)
+        if number == 25 and number not in moves:
+            lab.bench.blocked = True
+        lab.bench.blocked &= "unblock" not in bench.doing
+        moves[number] = len(lab.sent("move"))
+        if number == 27:
+            bench.stop.set()
+
+    outcome = watched(lab, drift, calibration=mirror[2], keep_running=True)
+    assert moves[5] == moves[24] < moves[26] and lab.bench.stage.z_um == 0
+    assert lab.residual_rad() < 0.08 and outcome.spot_after.max() > 1.5 * outcome.spot_before.max()
+    print(lab.residual_rad(), outcome.rounds, moves)
 
 
 def test_a_calibration_that_does_not_belong_is_refused_and_kept(slm, mirror, tmp_path):

@@ -35,10 +35,10 @@ def rail(waist_um, waist_at, travel, m2=1):
     ("waist_um", "waist_at", "travel", "m2"),
     [
         (40, 5, (-40, 40), 1),
-        pytest.param(20, -9, (-100, 100), 1, marks=pytest.mark.slow),
-        pytest.param(70, 0, (-20, 20), 1, marks=pytest.mark.slow),
-        pytest.param(40, 0.5, (-1, 9), 1, marks=pytest.mark.slow),
-        pytest.param(30, -2, (-40, 40), 3, marks=pytest.mark.slow),
+        (20, -9, (-100, 100), 1),
+        (70, 0, (-20, 20), 1),
+        (40, 0.5, (-1, 9), 1),
+        (30, -2, (-40, 40), 3),
     ],
 )
 def test_the_scan_meets_iso_11146_and_gives_the_closed_form(waist_um, waist_at, travel, m2):

@@ -25,7 +25,6 @@ from tests.simulated_lab import SETUP, Lab
 SCENE = SETUP.changed(source={"kind": "scene"})
 
 
-@pytest.mark.slow
 def test_gratings_tell_enough_of_an_slm_to_flatten_it(tmp_path):
     lab = Lab("slm", setup=SCENE)
     panel = lab.bench.slm
@@ -42,7 +41,6 @@ def test_gratings_tell_enough_of_an_slm_to_flatten_it(tmp_path):
     assert lab.residual_rad() < 0.06 and outcome.spot_after.std() > outcome.spot_before.std()
 
 
-@pytest.mark.slow
 def test_a_mirror_is_calibrated_and_flattened(monkeypatch, tmp_path):
     monkeypatch.setattr(SimulatedMirror, "RINGS", ((0.4, 1), (1.15, 1)))  # one that works, and the dead one
     monkeypatch.setattr("srop_core.control.mirror.FEWEST_TERMS", 22)

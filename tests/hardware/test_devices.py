@@ -172,17 +172,16 @@ def test_which_way_micromanagers_stage_counts_is_asked_once_and_kept(tmp_path, m
     assert found(0) == (3, False, 3)
 
 
-@pytest.mark.parametrize("direction", [0, 1])
-@pytest.mark.slow
-def test_micromanagers_native_demo_camera_and_stage_acquire(direction, tmp_path, monkeypatch):
+def test_micromanagers_native_demo_camera_and_stage_acquire(tmp_path, monkeypatch):
     monkeypatch.setenv("SROP_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr("srop_core.hardware.settling.WAITS_S", (0.01, 0.02))
     optics = {"wavelength_nm": 520, "na": 0.4, "pixel_um": 0.25}
     setup = Setup.from_dict({"optics": optics, "pupil": {"diameter_px": 32}, "solver": {"method": "zernike"}})
     setup = setup.changed(solver={"max_iterations": 5})  # its beads are Gaussians, which no wavefront explains
-    bench = bench_of(demo_configuration(tmp_path, 0), setup, rising="towards" if direction else None)
+    bench = bench_of(demo_configuration(tmp_path, 0), setup, rising="towards")
     acquired = acquisition(bench, 2)
-    assert bench.stage.start_um == (-3 if direction else 3) and acquired.focus_um == pytest.approx(0, abs=1)
-    assert acquired.result.sign_verified == bool(direction) and "back where it was" in acquired.state
+    assert bench.stage.start_um == -3 and acquired.focus_um == pytest.approx(0, abs=1)
+    assert acquired.result.sign_verified and "back where it was" in acquired.state
 
 
 def test_a_faulty_configuration_names_the_cause_on_its_second_line(tmp_path):

@@ -231,7 +231,6 @@ def test_a_broken_file_is_reported_once_and_a_pattern_leaves_others_out(tmp_path
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.booleans()), min_size=1, max_size=4))
-@pytest.mark.slow
 def test_each_write_is_delivered_once_in_order(tmp_path_factory, writes):
     place = tmp_path_factory.mktemp("frames")
     source = opened(place)

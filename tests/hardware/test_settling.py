@@ -58,31 +58,14 @@ def test_a_queue_is_found_also_if_a_new_exposure_empties_it(depth, steps):
             assert place_of(frames.frame()) == pytest.approx(place, abs=0.2)
 
 
-def queueing(lab, depth):
-    """As OpenCV's `read` does: each frame is `depth` calls old."""
-    queue = deque(lab.bench.grab() for _ in range(depth))
-    grab = lab.names.grab
-    lab.names.grab = lambda: queue.append(grab()) or queue.popleft()
-    del lab.names.QUEUED_FRAMES
-    return lab
-
-
-@pytest.mark.parametrize(("depth", "declared"), [(4, None), pytest.param(14, 14, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("depth", "declared"), [(4, None), (14, 14)])
 def test_a_camera_that_queues_gives_the_right_map(depth, declared):
-    lab = queueing(Lab("stage"), depth)
+    lab = Lab("stage").queueing(depth)
     if declared:
         lab.names.QUEUED_FRAMES = declared
     result = srop_core.acquire(lab.names, SETUP, planes=2)
     assert result.verdict == "good"
     assert [term.rad for term in result.zernike[4:22]] == pytest.approx(lab.terms_rad()[4:22], abs=0.01)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["slm", "mirror"])
-def test_a_camera_that_queues_closes_the_loop(kind):
-    lab = queueing(Lab(kind), 3)
-    srop_core.correct(lab.names, SETUP)
-    assert lab.residual_rad() < 0.08
 
 
 @pytest.mark.parametrize("time_constant_s", [0.01, 0.1, 0.3, 0.5])

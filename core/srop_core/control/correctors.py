@@ -1,6 +1,7 @@
 """An SLM and a mirror as the loop sees them: something with a setting, and planes through which it is measured."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Corrector(ABC):
     rest: Array
     before: SpotFrame  # the spot at rest
     kept: Array  # the pattern or the commands that will be left
+    parked: Callable[[], Planes] | None = None  # gives a single plane, if that can stand for several
 
     def __init__(self, bench: GuardedBench, goal: Goal) -> None:
         self._bench, self._goal, self.shapes = bench, goal, MapShapes(bench)
@@ -136,6 +138,8 @@ class MirrorCorrector(Corrector):
         if not axis and goal.keep_running and terms_suffice(count):  # that method has the tracker's fast fit
             setup = with_smooth_method(setup, QUICK_METHOD)
         self.planes = focused(axis, setup) if axis else Planes(camera, setup)
+        if isinstance(self.planes, FocusPlanes) and terms_suffice(count):
+            self.parked = self.planes.parked
         self.before = self.planes.in_focus()
         self._adopt(stored or calibrate_mirror(self.planes, mirror), new=not stored)
         bench.neighbours = self.calibration.neighbours

@@ -74,6 +74,9 @@ class AutoExposure:
         if camera.controls.exposure_ms:
             (self._least_ms, most_ms), self._set_ms = camera.exposure_range_ms, math.nan
             self._most_ms = min(most_ms, LONGEST_MS)
+            # A dark frame holds for one exposure only.
+            bench.setup = bench.setup.changed(camera={"dark_file": None})
+            bench.arrays = replace(bench.arrays, dark_adu=None)
         self.near_px, self._rival = declared.spot_px, NAMED_FAINTEST if declared.spot_px else RIVAL
         self.patch = ScenePatch(Bench(bench.setup, bench.arrays)) if bench.setup.source.kind == "scene" else None
         self.sharp_ms: float | None = None

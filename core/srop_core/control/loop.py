@@ -77,6 +77,8 @@ class _Loop:
         self._stored_s = self._looked_s = -math.inf
         self._spot_before = self._view(corrector.before)
         self._spot_after: Array | None = None
+        self._planes = corrector.planes  # its own, for which a single one stands in while it is parked
+        self._bias_rad: Array | float = 0.0  # of that one's map against theirs
         bench.say("Measuring")
         self._first = self._responded = self._measure(corrector.rest)
         self._keep(self._first)
@@ -108,6 +110,7 @@ class _Loop:
                 gain = min(gain, DRIFT_GAIN)
                 if monotonic() > self._looked_s + LOOKING_S:
                     self._look()
+                    self._park()
                 self._hold(goal.interval_s)
             now = self._measure_patiently(kept.setting + (0 if idle else gain) * (aim - kept.setting))
             self._check_response(now)
@@ -146,7 +149,7 @@ class _Loop:
         corrector = self._corrector
         corrector.apply(setting)
         corrector.planes.refocus(result := corrector.planes.measure())
-        error_rad = corrector.shapes.of(result.phase_rad - self._target_rad)
+        error_rad = corrector.shapes.of(result.phase_rad - self._target_rad) - self._bias_rad
         shown_rad, uncertainty_rad = rms_rad(error_rad), result.error_rad or 0.0
         return _Measured(setting, result, error_rad, max(shown_rad, uncertainty_rad), uncertainty_rad > shown_rad)
 
@@ -159,8 +162,19 @@ class _Loop:
             except (Untrusted, NoSpot) as error:
                 if not self._goal.keep_running or monotonic() > until_s:
                     raise
+                self._corrector.planes, self._bias_rad = self._planes, 0.0
                 self._hold(RETRY_S, f" {error}")
                 setting = self._kept.setting
+
+    def _park(self) -> None:
+        """A loop that never pauses follows the drift in one plane: at the camera's rate, and sparing the stage."""
+        corrector = self._corrector
+        if corrector.parked and corrector.planes is self._planes and not self._goal.interval_s:
+            try:
+                corrector.planes = corrector.parked()
+                self._bias_rad = self._measure(self._kept.setting).error_rad - self._kept.error_rad
+            except (Untrusted, NoSpot):
+                corrector.planes = self._planes
 
     def _hold(self, seconds: float, why: str = "") -> None:
         self._corrector.hold()
@@ -205,6 +219,8 @@ class _Loop:
 
     def _look(self) -> None:
         """The spot of the kept state. It is only a picture, so a loop that keeps running can do without."""
+        if self._corrector.planes is not self._planes:  # parked out of focus
+            return
         self._corrector.apply(self._kept.setting)
         self._looked_s = monotonic()
         try:

@@ -9,7 +9,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.control.exposure import AutoExposure, NoSpot, SpotFrame, TakenFrames
 from srop_core.control.focus import LEAST_WIDENING, NEARER, BeamLost, FocusAxis, next_stride
-from srop_core.control.measuring import Untrusted, distrust, focus_rad, stoppable, with_smooth_method
+from srop_core.control.measuring import QUICK_METHOD, Untrusted, distrust, focus_rad, stoppable, with_smooth_method
 from srop_core.control.scenes import ScenePatch
 from srop_core.errors import InputError
 from srop_core.measure.tracking.tracker import Tracker
@@ -140,6 +140,11 @@ class FocusPlanes(Planes):
         if roomy := wider >= (1 + CENTRED) * self.defocus:
             self.defocus = wider
         return roomy
+
+    def parked(self) -> Planes:
+        """Only the last plane, where the axis then stays. Single frames have the tracker's fast fit."""
+        taken = self.axis.described([self._shoot(self._places(2)[-1])], self.setup, self.axis.key, self.focus)
+        return Planes(self.camera, with_smooth_method(taken.setup, QUICK_METHOD))
 
     def _shoot(self, place: float) -> SpotFrame:
         self._recent.append(self.axis.shoot(place, self._guess_ms(place)))

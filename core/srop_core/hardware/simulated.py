@@ -20,8 +20,8 @@ from srop_core.hardware.contract import (
 )
 from srop_core.hardware.stage import working_geometry
 from srop_core.optics import zernike
-from srop_core.optics.grid import Grid
-from srop_core.optics.propagation import image_of
+from srop_core.optics.grid import Grid, binned
+from srop_core.optics.propagation import transform_matrix
 from srop_core.optics.pupil import Bench
 from srop_core.settings import Camera, Diversity, Scene, Setup, SetupArrays
 from srop_core.simulation.frames import SCENE_FIELD, beam_light, counts_adu, patchwork, seen_through
@@ -92,11 +92,16 @@ class SimulatedBench(SimulatedCamera):
         terms /= np.linalg.norm(terms)
         self.aberration_rad = zernike.mix(enumerate((ABERRATION_RAD[kind] * terms).tolist(), 5), self.grid)
         self.photons_per_ms = 10 ** rng.uniform(4.3, 5.7)
-        self.side_px = self._spot_px = min(max(round(FIELD * sampling), 32), MOST_FRAME_PX)
-        self._axis_px = tuple(self._spot_px * rng.uniform(0.48, 0.52, 2))
+        self.side_px = spot_px = min(max(round(FIELD * sampling), 32), MOST_FRAME_PX)
+        self._points = math.ceil(4 / sampling)  # across a pixel
+        places_px = (np.arange(self.side_px * self._points) + 0.5) / self._points - 0.5
+        self._transforms = [
+            transform_matrix(places_px - axis_px, self.grid, sampling).astype(np.complex64)
+            for axis_px in self.side_px * rng.uniform(0.48, 0.52, 2)
+        ]
         if setup.source.kind == "scene":  # with a stream of its own, so that the other secrets are a point source's
             self.side_px = min(round(SCENE_FIELD * sampling), MOST_FRAME_PX)
-            shape = (self.side_px + self._spot_px - 1,) * 2
+            shape = (self.side_px + spot_px - 1,) * 2
             self.picture = SCENE_LEVEL * patchwork(shape, sampling, rng.spawn(1)[0])
         if setup.is_beam:
             waist_um = WAIST_PX * (setup.optics.pixel_um or 0) / setup.optics.magnification
@@ -120,10 +125,10 @@ class SimulatedBench(SimulatedCamera):
     def light(self) -> tuple[Array, tuple[slice, ...]]:
         if self.laser and self.stage:
             return beam_light(*self.laser, self.stage.z_um - self.stage.focus_um, (self.side_px,) * 2), np.s_[:, :]
-        field, sampling, shape = self.field(), self.geometry.sampling, (self._spot_px, self._spot_px)
-        spot = image_of(field, self.grid, sampling, shape, self._axis_px, math.ceil(4 / sampling))
-        light = spot if self.picture is None else seen_through(self.picture, spot)
-        return light * np.vdot(field, field).real / np.sum(self.amplitude**2), np.s_[:, :]
+        rows, columns = self._transforms
+        far = rows @ self.field().astype(np.complex64) @ columns.T
+        spot = binned(far.real**2 + far.imag**2, self._points) / np.sum(self.amplitude**2)
+        return spot if self.picture is None else seen_through(self.picture, spot), np.s_[:, :]
 
 
 def simulated_setup(setup: Setup, arrays: SetupArrays) -> tuple[Setup, SetupArrays]:

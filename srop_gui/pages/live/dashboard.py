@@ -23,7 +23,7 @@ from srop_gui.widgets.maps.view import MapView
 from srop_gui.widgets.plot_view import PlotView
 
 SPANS_S = {30: "30 s", 120: "2 min", 600: "10 min"}
-QUICK_PIXELS = 2**18  # a picture of no more is drawn at each refresh
+QUICK_PIXELS, PICTURE_S = 2**18, 0.028  # a picture of no more pixels is drawn as often as a film's
 
 
 class Dashboard(QWidget):
@@ -31,6 +31,7 @@ class Dashboard(QWidget):
 
     _shot: Shot | None = None
     _drawn_shot: Shot | None = None
+    _drawn_s = 0.0
     _mapped: Reading | None = None
 
     def __init__(self, shown: Shown, set_limit: Callable[[str, float | None], object]) -> None:
@@ -79,12 +80,16 @@ class Dashboard(QWidget):
         for readout in self.readouts:
             readout.show_bound()
 
-    def animate(self) -> None:
+    def animate(self, shot: Shot | None) -> None:
+        self._shot = shot
         for view in *self.targets, self.bars:
             view.update()
+        if shot and shot.counts_adu[self._crop].size <= QUICK_PIXELS and monotonic() > self._drawn_s + PICTURE_S:
+            self._draw_frame()
 
     def refresh(self, shot: Shot | None) -> None:
-        shown, self._shot = self._shown, shot
+        self.animate(shot)
+        shown = self._shown
         names = [*shown.choices.readouts, *(target.name for target in self.targets)]
         fresh = None if shown.stale else shown.trusted
         shown.outcomes = fresh.outcomes({name: shown.bound(name) for name in names}) if fresh else {}
@@ -96,10 +101,7 @@ class Dashboard(QWidget):
         lines = beam_of(shown.trusted)
         self.beam.setMinimumSize(*((190, 36) if len(lines) < 3 else (370, 18 * len(lines))))
         self.beam.say("\n".join(lines).replace("-", "−"), "muted" if shown.stale else "text")
-        if shot and shot.counts_adu[self._crop].size <= QUICK_PIXELS:
-            self._draw_frame()
         next(self._turns)()
-        self.animate()
 
     @property
     def _crop(self) -> tuple[slice, slice]:
@@ -131,7 +133,7 @@ class Dashboard(QWidget):
         if shot is None or not (crop := shot.counts_adu[rows, columns]).size:
             self.frame_view.clear()
         elif shot is not self._drawn_shot:
-            self._drawn_shot, origin_px = shot, (rows.start, columns.start)
+            self._drawn_shot, self._drawn_s, origin_px = shot, monotonic(), (rows.start, columns.start)
             self.frame_view.zoom_to(None if rows.stop is None else spot_square(crop, origin_px))
             self.frame_view.show_frame(crop, origin_px)
 

@@ -144,9 +144,9 @@ class LiveView(LiveController):
         lapsed = loop and reading and (not last or reading.verdict != last.verdict or loop.current == shown.stale)
         if lapsed or monotonic() > self._due_s:
             self._refresh()
-        elif reading is not last:
+        elif loop and reading is not last:
             shown.reading = reading
-            self.page.dashboard.animate()
+            self.page.dashboard.animate(loop.shot)
 
     def _refresh(self) -> None:
         loop, shown, page, self._due_s = self.loop, self._shown, self.page, monotonic() + READABLE_S

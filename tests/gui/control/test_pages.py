@@ -43,7 +43,6 @@ def devices_file(user, kind):
     return path
 
 
-@pytest.mark.slow
 def test_quitting_settles_the_devices_and_the_next_launch_does_not_run_their_file(user):
     page, path = correct_page(user), devices_file(user, "mirror")
     user.choose(page.picker.kind, "devices")
@@ -80,7 +79,6 @@ def test_a_correction_is_offered_again_after_a_restart(user):
     )
 
 
-@pytest.mark.slow
 def test_acquire_takes_the_camera_from_live_and_hands_its_result_to_measure(user):
     user.session.reset(SETUP.changed(diversity={"defocus_um": [500]}))
     path = devices_file(user, "stage")
@@ -192,7 +190,6 @@ def test_the_slms_screen_is_served_in_device_pixels_and_a_main_or_scaled_one_is_
         panel.show(np.zeros((240, 322), np.uint8))
 
 
-@pytest.mark.slow
 def test_a_laser_beam_is_scanned_from_the_window(user):
     user.session.reset(BEAM)
     user.press("F4")

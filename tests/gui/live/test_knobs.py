@@ -36,7 +36,6 @@ def settle(user, live):
     user.until(lambda: live.loop.reading and live.loop.reading.taken_s > now_s and live.loop.current)
 
 
-@pytest.mark.slow
 def test_five_coupled_knobs_are_taught_and_their_arrows_lead_from_5_rad_to_a_strehl_of_95(user, live):
     page, teaching, arrows = live.page, live.page.teaching, live.page.dashboard.arrows
     user.type(page.knobs.amount, "5")

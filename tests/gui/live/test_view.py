@@ -90,7 +90,6 @@ def test_the_keys_turn_the_knobs_and_the_screen_follows(live, press, until, ente
     until(lambda: says(live, "Stopped") and "s old" in face(live, "coma").outcome)
 
 
-@pytest.mark.slow
 def test_a_blocked_beam_ages_the_result_and_gives_a_dark_frame(live, press, until, qtbot):
     press("F5")
     until(lambda: shows(live, "coma", 0))
@@ -125,7 +124,6 @@ def test_a_side_of_focus_that_was_lost_in_the_dark_is_settled_by_one_move(live, 
     assert says(live, "other side of focus")
 
 
-@pytest.mark.slow
 def test_the_spectrum_is_drawn_and_a_tone_is_heard_or_refused(live, press, until):
     dashboard = live.page.dashboard
     dashboard.readouts[0].choose("tilt")
@@ -138,7 +136,6 @@ def test_the_spectrum_is_drawn_and_a_tone_is_heard_or_refused(live, press, until
     assert dashboard.readouts[1].sounds.isChecked() != (says(live, "loudspeaker") or says(live, "did not load"))
 
 
-@pytest.mark.slow
 def test_reference_and_inspection(live, press, until, qtbot):
     press("2", "PageUp", "F5")
     until(lambda: shows(live, "coma", 0.2))
@@ -152,7 +149,6 @@ def test_reference_and_inspection(live, press, until, qtbot):
     until(lambda: shows(live, "coma", 0.2))
 
 
-@pytest.mark.slow
 def test_the_camera_is_set_from_the_window(live, press, until, enter):
     camera, meter = live.page.camera, live.page.dashboard.meter
     press("F5")

@@ -189,7 +189,6 @@ def test_a_pixel_that_clipped_once_stays_clipped_in_the_average():
     assert average.mean_adu().tolist() == [[255, 255, 255, 15]]
 
 
-@pytest.mark.slow
 def test_a_dark_frame_waits_for_the_blocked_beam_and_lasts_until_the_exposure_changes():
     pattern = np.random.default_rng(0).integers(0, 12, (160, 160)).astype(np.uint16)
     pattern[70, 75] = 3000
