@@ -355,7 +355,6 @@ def test_against_drift_a_stage_is_parked_for_the_fast_fit_and_a_blocked_beam_is_
     outcome = watched(lab, drift, calibration=mirror[2], keep_running=True)
     assert moves[5] == moves[24] < moves[26] and lab.bench.stage.z_um == 0
     assert lab.residual_rad() < 0.08 and outcome.spot_after.max() > 1.5 * outcome.spot_before.max()
-    print(lab.residual_rad(), outcome.rounds, moves)
 
 
 def test_a_calibration_that_does_not_belong_is_refused_and_kept(slm, mirror, tmp_path):
