@@ -78,9 +78,9 @@ def test_a_sessions_frames_are_picked_and_repeated_but_serve_as_nothing_else(sro
     assert srop("retrieve two.srop --json")["setup"]["diversity"]["defocus_um"] == [-1200]
     assert "no frame 2" in srop("retrieve two.srop --frames 2", 2)
     assert "is a session" in srop("retrieve frame.tif --setup s.toml --dark two.srop", 2)
-    srop("retrieve two.srop --setup s.toml --repeats --workers 1 --out mean.srop")
+    srop("retrieve two.srop --setup s.toml --method zernike --max-iterations 99 --repeats --workers 1 --out mean.srop")
     mean = load_session("mean.srop")
-    assert (mean.result.repeats + len(mean.result.left_out), len(mean.frames)) == (2, 2)
+    assert (mean.result.repeats, len(mean.frames)) == (2, 2)
     srop("compare mean.srop mean.srop --out none.srop")
     assert "holds no frames" in srop("retrieve none.srop", 2)
 
