@@ -67,6 +67,7 @@ class ZernikeView(SessionView):
     def __init__(self, session: MeasureSession) -> None:
         super().__init__(session)
         self.terms: list[TermRow] = []
+        self._filled: object = None  # what the table shows
         self.listing = Listing("Zernike", "Untick a term, or press Space on it, to take it out of the map.")
         tip = "Fringe terms are peak, the others RMS. Annular terms suit an obscured pupil."
         self.ordering = ChoiceBox(zernike.ORDERINGS, tip, lambda ordering: session.set_display(ordering=ordering))
@@ -108,6 +109,10 @@ class ZernikeView(SessionView):
     def _fill(self, decimals: int) -> None:
         result, removed, colours = self.session.result, self._removed(), theme.colours()
         unticked = result.removed_noll if result else removed  # at best focus the map lacks focus, but lists its value
+        self.listing.show_hint(None)
+        if self._filled == (filling := (self.terms, decimals, removed, unticked, colours)):
+            return
+        self._filled = filling
         self.listing.fill([""] * 4, (one.texts(decimals, one.noll in removed) for one in self.terms), BAR)
         for line, one in enumerate(self.terms):
             name, _, value, sigma = cells = [self.listing.cell(line, place) for place in range(4)]
@@ -123,6 +128,7 @@ class ZernikeView(SessionView):
         return set((self.session.result or self.session).setup.analysis.remove_noll)
 
     def _toggle(self, item: QTableWidgetItem) -> None:
+        self._filled = None
         if (noll := self.terms[item.row()].noll) == FOCUS:
             focus = "keep" if item.checkState() == Qt.CheckState.Checked else "best"
             self.session.edit(analysis={"remove_noll": sorted(self._removed() - {FOCUS}), "focus": focus})
