@@ -32,7 +32,7 @@ from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import ChoiceBox, ListBox, column, explained, flush, mosaic
 from srop_gui.widgets.forms import Dialog, Editors
 from srop_gui.widgets.image_view import ImageView
-from srop_gui.widgets.messages import LEVELS, busy, marked, plain_label, sentence
+from srop_gui.widgets.messages import LEVELS, TRUST, busy, marked, plain_label, sentence
 from srop_gui.widgets.number_box import ValueBox
 from srop_gui.widgets.pane import Listing
 from srop_gui.widgets.paths import ask_save_path
@@ -150,7 +150,8 @@ class ExportDialog(Dialog):
             label = "" if spec.kind == "flag" else spec.label + f", {spec.unit}" * bool(spec.unit)
             self._form.addRow(label, (self.slm_editors | self.part_editors)[key])
         self._form.addRow("&Note", self.note_box)
-        mosaic(sides := QWidget(), [left, column(self.preview, self.listing, self.summary, self.hint)], widths=(0, 1))
+        right = column(self.preview, self.listing, self.summary, self.hint)
+        mosaic(sides := QWidget(), [column(left, None), right], widths=(0, 1)).setSpacing(10)
         self.lay_out(sides, verb="&Export…", tip="Choose a name and write the file", action=self._export)
         self.finish.setDefault(True)
 
@@ -253,7 +254,7 @@ class ExportDialog(Dialog):
             unit = unit if unit in UNITS else "nm"
             period = math.tau * phase.per_rad(unit) if phase.wrapped else None
             self.preview.show_map(phase.values(unit).astype(np.float32), unit, result.pitch_mm, period)
-        verdict = f"{theme.LEVEL_MARKS[result.verdict]} Verdict {result.verdict}"
+        verdict = f"{theme.LEVEL_MARKS[result.verdict]} The map is {TRUST[result.verdict]}"
         sign = "verified" if result.sign_verified else "unverified"
         part = f"\nPart: {marked(result.conformity)}" * bool(result.conformity)
         self.summary.setText(

@@ -134,6 +134,7 @@ def _rounded(value: float, digits: int) -> float:
 
 
 def taken_on(calibration: Calibration) -> str:
+    """Its date and time, to the minute."""
     return calibration.date[:16].replace("T", " ")
 
 

@@ -58,6 +58,7 @@ def bench_path(name: str) -> Path:
 
 
 def with_serial(setup: Setup, serial: str | None) -> Setup:
+    """The very same setup if it has that serial number already."""
     return setup if setup.part.serial == serial else setup.changed(part={"serial": serial})
 
 

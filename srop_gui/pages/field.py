@@ -79,7 +79,7 @@ class FieldMap(ImageView):
         self._show(np.r_[values, np.nan][nearest], unit, scale, QTransform(step, 0, 0, step, -0.5, -0.5), "")
 
 
-_EMPTY = "Open a frame with many spots (Ctrl+O). Then come here, and press Solve field (F5)."
+_EMPTY = "Open a frame with many spots (Ctrl+O), and come back here."
 _HEADINGS = ("No.", "Row", "Col.", "RMS", "Strehl", "Focus", "Coma", "Astig.", "Verdict")
 _CLICK_RADII = 2  # of a spot: a click further off is not meant for it
 
@@ -125,7 +125,7 @@ class FieldView(SessionView):
     def refresh(self) -> None:
         if self.field:
             self._judge(self.field)
-        if self.field is not self._drawn[0] or self.session.display.unit != self._drawn[1]:
+        if not self.field or self.field is not self._drawn[0] or self.session.display.unit != self._drawn[1]:
             self._draw()
 
     def _judge(self, field: FieldResult) -> None:
@@ -165,7 +165,9 @@ class FieldView(SessionView):
             for picture in self.frame, *self.maps.values():
                 picture.clear()
             self.summary.clear()
-            return self.listing.show_hint("")
+            if self.session.frame is not None:
+                self.frame.show_frame(self.session.frame)
+            return self.listing.show_hint("Solve field (F5) lists every spot here.")
         per_rad = self.session.display.per_rad(field.setup)
         self.frame.show_field(field, per_rad, unit)
         spots = field.usable

@@ -110,21 +110,24 @@ class SettingsPanel(Section):
         return next((key for key in self.alternatives if getattr(table, key)), self.kind.currentData())
 
     def refresh(self) -> None:
+        """A laser beam needs few settings, but one that was left from other work stays in sight, to be cleared."""
         setup, chosen = self.session.setup, self.chosen() if self.alternatives else ""
         table = getattr(setup, self.table)
+        changed = [key for key, value in self._defaults.items() if table and getattr(table, key) != value]
+        needless = setup.is_beam and (self.table == "solver" or (self.table in ("bench", "source") and not changed))
         if self.parentWidget():  # or it would open as a window
-            self.setVisible(table is not None and not (setup.is_beam and self.table in ("solver", "bench", "source")))
+            self.setVisible(table is not None and not needless)
         if table is None:
             return
         self.kind.set_value(chosen)
         self.editors.show(table)
         for key, widgets in self._rows.items():
-            applies = key == chosen if key in self.alternatives else _APPLIES.get(f"{self.table}.{key}", bool)(setup)
+            rule = _APPLIES.get(f"{self.table}.{key}", bool)
+            applies = key == chosen if key in self.alternatives else rule(setup) or (setup.is_beam and key in changed)
             for widget in widgets:
                 widget.setVisible(bool(applies))
-        changed = [self.editors[key] for key, value in self._defaults.items() if getattr(table, key) != value]
         for section in self.more, self:
-            section.count_in_use(sum(map(section.isAncestorOf, changed)))
+            section.count_in_use(sum(section.isAncestorOf(self.editors[key]) for key in changed))
 
     def _add(self, key: str, section: Section) -> None:
         spec, editor = specs(TABLES[self.table])[key], self.editors[key]

@@ -118,9 +118,8 @@ class StatusBar(QStatusBar):
             self._begun_s = monotonic()
         self.progress.setVisible(not idle)
         self.tell("")
-        if idle and (result := session.result) and not session.is_stale():
-            count = f"{result.iterations} iteration{'s' * (result.iterations > 1)}"
-            self.tell(f"{count} of {result.method} in {format_figure(result.seconds, 2)} s")
+        if idle and (result := session.result) and result.iterations and not session.is_stale():
+            self.tell(f"Solved in {format_figure(result.seconds, 2)} s")
 
     def _follow_progress(self, text: str, share: float) -> None:
         solver, spent_s = self._session.solver, monotonic() - self._begun_s

@@ -13,9 +13,11 @@ from srop_core.errors import InputError
 from srop_core.io.installation import log_file
 from srop_core.result import Check, Conformity, Result, Verdict
 from srop_core.settings import TABLES, specs
+from srop_core.text import one_line
 from srop_gui.widgets import theme
 
 LEVELS: dict[Conformity, Verdict] = {"pass": "good", "fail": "bad", "undecided": "doubtful"}
+TRUST = {"good": "reliable", "doubtful": "doubtful", "bad": "unreliable"}  # a verdict, in the window's words
 log = logging.getLogger("srop")
 
 
@@ -78,7 +80,7 @@ def sentence(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "The computer ran out of memory: use fewer frames, a smaller crop or a smaller map."
     return (
-        f"Something went wrong inside SROP ({type(error).__name__}: {str(error)[:200]}). "
+        f"Something went wrong inside SROP ({type(error).__name__}: {one_line(str(error))[:200]}). "
         f"Your results are intact; the details are in {log_file()}."
     )
 

@@ -225,6 +225,6 @@ class Figures(Pane):
             headings = [one.title for one in table.columns]
             html += f"<p><b>{escape(table.title)}</b></p>" * bool(table.title) + "<table cellpadding='2'>"
             for label, *texts in [headings] * any(headings) + table.cells(typeset=True):
-                html += f"<tr><td><b><nobr>{escape(label)}</nobr></b><td>" + "<td>".join(map(escape, texts))
+                html += f"<tr><td><b><nobr>{escape(label)}</nobr></b><td>" + "&nbsp; <td>".join(map(escape, texts))
             html += "</table>"
         self.text.setHtml(html)

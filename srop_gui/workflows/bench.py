@@ -56,9 +56,8 @@ class BenchDialogs:
                 self._fix_focus()  # Live and single frames need it
                 self._notices.say("The settings now hold the f-number and the focus that were found.")
 
-        self.guide(
-            "Measure your optics", "Solve", partial(session.solve, then=keep), by_readings(session.config.own_setup)
-        )
+        setup = by_readings(session.config.own_setup)
+        self.guide("Measure your optics", "Solve", partial(session.solve, then=keep), setup)
 
     def calibrate(self, as_reference: bool = False) -> None:
         """The guide, for the empty bench. To be the reference, one frame will do."""
@@ -82,10 +81,8 @@ class BenchDialogs:
             start()
         else:
             own = session.config.own_setup
-            new = (
-                by_readings(own) if (own.optics, own.diversity) == (FIRST_SETUP.optics, FIRST_SETUP.diversity) else None
-            )
-            self.guide(f"{title}: take the part out", verb, start, new, stack=True)
+            untouched = (own.optics, own.diversity) == (FIRST_SETUP.optics, FIRST_SETUP.diversity)
+            self.guide(f"{title}: take the part out", verb, start, by_readings(own) if untouched else None, stack=True)
 
     def guide(
         self, title: str, verb: str, then: Callable[[], object], setup: Setup | None = None, stack: bool = False
@@ -110,25 +107,21 @@ class BenchDialogs:
             self._pages.show_tab("Retrieval")
             then()
 
-        def acquire(guide: Guide) -> None:
+        def acquire() -> None:
             session.load_setup(guide.draft.setup, guide.draft.arrays)
             guide.close()
             self.acquire().calibrate.setChecked(stack)
 
-        def build() -> Guide:
-            guide = Guide(self._pages, title, verb, self._pages.live_frame, take, stack)
-            if stack and session.source and session.frame_count > 1 and not session.config.temporary:
-                guide.begin_with(session.setup, session.arrays, session.source)
-                guide.draft.pick(session.picked)
-            else:
-                guide.begin_with(*((setup, SetupArrays()) if setup else session.own_bench()))
-            guide.acquire.clicked.connect(self._notices.guarded(acquire, guide))
-            return guide
-
         self._pages.turn_to("Measure")  # the frames are that page's
         self.close_guide()
-        self._guide = build()
-        self._guide.show()
+        guide = self._guide = Guide(self._pages, title, verb, self._pages.live_frame, take, stack)
+        if stack and session.source and session.frame_count > 1 and not session.config.temporary:
+            guide.begin_with(session.setup, session.arrays, session.source)
+            guide.draft.pick(session.picked)
+        else:
+            guide.begin_with(*((setup, SetupArrays()) if setup else session.own_bench()))
+        guide.acquire.clicked.connect(self._notices.guarded(acquire))
+        guide.show()
 
     def _hold(self, calibration: Calibration, as_reference: bool) -> None:
         path = own_folder("calibrations") / f"bench {datetime.now():%Y-%m-%d %H%M%S}{CALIBRATION_ENDING}"

@@ -89,6 +89,7 @@ class Jobs(QObject):
             view.stop()  # a practice that has ended must not pass for the bench
         if job.example not in ("", "laser") and session.setup.is_beam:  # left by the job on laser beams
             session.edit(pupil={"shape": "circle"})
+            session.show_run(None)
         self.take(0)
 
     def end(self) -> None:

@@ -19,7 +19,12 @@ from tests.methods.lasers import PLANES, RAIL_UM, RAYLEIGH_UM, WAIST_UM, hermite
 def test_a_scan_goes_from_named_files_to_a_report(user, monkeypatch):
     frames = recorded(images(hermite_gauss(0, 0), size=160))
     names = [f"z{(RAIL_UM + RAYLEIGH_UM * plane) / 1e3:.2f}.tif" for plane in PLANES]
+    user.session.edit(analysis={"clear_aperture": 0.9})
     start(user, "laser", practice=False)
+    left_over = user.window.column.reference.editors["clear_aperture"]
+    assert not left_over.isHidden()
+    user.session.edit(analysis={"clear_aperture": 1})
+    assert left_over.isHidden()
     user.will_pick(*map(user.saved, frames, names))
     step(user, "Scan")
     user.click(next(one for one in user.window.notice.findChildren(QPushButton) if one.text() == "Use it"))
@@ -36,6 +41,8 @@ def test_a_scan_goes_from_named_files_to_a_report(user, monkeypatch):
     user.will_pick(user.folder / "report")
     step(user, "Report")
     assert (user.folder / "report.pdf").stat().st_size > 10_000
+    start(user, "telescope", practice=False)
+    assert user.window.measure.pages["Retrieval"].isVisible()
 
 
 def test_every_tab_bears_a_beam_without_a_wavefront(user):

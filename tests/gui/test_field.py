@@ -15,6 +15,7 @@ def test_a_field_is_solved_and_a_click_opens_a_spot(user, monkeypatch):
     window.menus.commands["A pinhole grid"].trigger()
     view = window.pages.field.built
     assert view.isVisible() and view.task.button.text() == "Stop"
+    assert view.frame.values is user.session.frame
     user.until(lambda: view.field)
     assert "2 of 3 spots solved" in view.summary.text()
 

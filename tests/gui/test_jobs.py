@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 from PyQt6.QtCore import QUrl
 
@@ -193,7 +194,9 @@ def test_star_test_a_telescope(user):
 
 
 def test_a_measured_poke_goes_through_a_calibration_to_a_failing_report(user, public_data, monkeypatch):
-    pokes = public_data / "pokes"
+    def stack(name):
+        return user.saved(tifffile.imread(public_data / "pokes" / name)[::2], name)
+
     user.launch()
     start(user, "window", practice=False)
     guide = user.window.findChild(Guide)
@@ -202,13 +205,13 @@ def test_a_measured_poke_goes_through_a_calibration_to_a_failing_report(user, pu
         user.type(guide.optics.editors[key], text)
     user.choose(guide.optics.kind, "na")
     user.type(guide.optics.editors["na"], "1.2")
-    user.will_pick(pokes / "actuator1_0.0000.tif")
+    user.will_pick(stack("actuator1_0.0000.tif"))
     user.click(guide.choose)
     user.type(guide.diversity.editors["position_um"], "0 to 6")
     user.click(guide.finish)
     user.until(lambda: user.session.subtracts_calibration or user.window.problem.text())
     assert user.session.setup.diversity.defocus_um  # so that the part's power counts
-    user.will_pick(pokes / "actuator1_0.0300.tif")
+    user.will_pick(stack("actuator1_0.0300.tif"))
     step(user, "Part")
     assert user.result().calibrated_on and user.session.result.reference_subtracted
     step(user, "Limits")

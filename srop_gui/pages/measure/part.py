@@ -125,6 +125,7 @@ class AreaTool(ChoiceBox):
             self._view.map_style.items["colours"].trigger()
         self._view.overlay("draft")
         self.hint.setText(_TOOLS[self.currentData()][1])
+        self.hint.setVisible(bool(self.currentData()))
 
     def _take(self, x_mm: float, y_mm: float) -> None:
         tool, result, points = self.currentData(), self._session.result, self._points

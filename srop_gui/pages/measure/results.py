@@ -2,10 +2,10 @@
 
 import csv
 import io
-import statistics
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from statistics import mean, stdev
 
 import numpy as np
 from PyQt6.QtCore import QLocale, QSignalBlocker, Qt
@@ -35,7 +35,7 @@ from srop_gui.pages.measure.view import SessionMap, SessionView
 from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import Flag, button, column, mosaic, row, scroller
 from srop_gui.widgets.forms import Editors
-from srop_gui.widgets.messages import ask, busy, marked, plain_label
+from srop_gui.widgets.messages import TRUST, ask, busy, marked, plain_label
 from srop_gui.widgets.notation import format_figure
 from srop_gui.widgets.number_box import ValueBox
 from srop_gui.widgets.pane import Listing
@@ -129,7 +129,6 @@ class PairView(QWidget):
 
 
 NAME_COLUMN = 1
-_TRUST = {"good": "reliable", "doubtful": "doubtful", "bad": "unreliable"}
 _HOW = "Choose one row for its map, two to compare them, or more for their mean. Ctrl and Shift add rows."
 
 
@@ -147,7 +146,7 @@ def _texts(run: Run, display: Display, on_show: bool) -> list[str]:
         format_figure(rms),
         format_figure(pv),
         f"{strehl:.3f}",
-        "loaded map" if run.origin == "map" and verdict == "good" else f"{LEVEL_MARKS[verdict]} {_TRUST[verdict]}",
+        "loaded map" if run.origin == "map" and verdict == "good" else f"{LEVEL_MARKS[verdict]} {TRUST[verdict]}",
         marked(run.result.conformity),
     ]
 
@@ -157,12 +156,8 @@ def summary(runs: Sequence[Run], display: Display) -> str:
     trusted = [_figures(run, display) for run in runs if run.result.verdict != "bad" and run.result.zernike]
     if len(trusted) < 2:
         return "A mean needs two results that are not bad."
-    parts = [
-        f"{name} {format_figure(statistics.mean(values))} ± {format_figure(statistics.stdev(values), 2)}{unit}"
-        for name, unit, values in zip(
-            ("RMS", "PV", "Strehl"), (f" {display.unit}",) * 2 + ("",), zip(*trusted, strict=True), strict=True
-        )
-    ]
+    columns = zip(("RMS", "PV", "Strehl"), zip(*trusted, strict=True), (display.unit, display.unit, ""), strict=True)
+    parts = [f"{name} {with_error(mean(values), stdev(values), unit)}" for name, values, unit in columns]
     bad = len(runs) - len(trusted)
     return f"Mean ± deviation of {len(trusted)}: {', '.join(parts)}." + f" {bad} left out." * bool(bad)
 
@@ -279,9 +274,9 @@ class ResultsView(SessionView):
         with busy():
             for run in chosen:
                 repeats.add(run.result, run.title, run.number)
-            mean = reanalysed(repeats.result(), setup, session.arrays)
+            result = reanalysed(repeats.result(), setup, session.arrays)
         session.solver.interrupt()
-        session.add_run(mean, origin="mean", source_name=f"runs {', '.join(str(run.number) for run in chosen)}")
+        session.add_run(result, origin="mean", source_name=f"runs {', '.join(str(run.number) for run in chosen)}")
         self.choose({session.runs[-1].number})
 
     def _judge(self) -> None:

@@ -149,7 +149,7 @@ class VerdictView(SessionView):
             yield "doubtful", "The frames or settings have changed since this run.", {"run": "Run again"}
         for reason in sorted(result.reasons, key=lambda reason: reason.level):
             if reason.level != "good" and reason.code != "sign_unverified":
-                spoils = reason.code == "reference" and self.session.setup.analysis.reference_file
+                spoils = reason.code in ("reference", "not_applied") and self.session.setup.analysis.reference_file
                 link = {"reference": "Stop subtracting it"} if spoils else {"verdicts": "Help"}
                 yield reason.level, reason.text, link
         if result.scatter_rad:
@@ -200,7 +200,7 @@ class VerdictView(SessionView):
             yield f"No defects above {format_figure(result.detection_limit_nm, 2)} nm."
         yield from (one.text for one in found if not one.notable)
         if result.measured_adu.size:
-            yield f"χ² is {format_figure(result.chi_squared)} after {result.iterations} iterations of {result.method}."
+            yield f"χ² is {format_figure(result.chi_squared)} after {result.iterations} iterations."
 
 
 def _row(line: Line) -> str:
