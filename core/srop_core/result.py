@@ -61,9 +61,8 @@ def terms_of(
 ) -> tuple[Term, ...]:
     """Noll 1, 2, ... with these errors, of which NaN is none. Until a result is adjusted, only those count."""
     known = (None if sigma is None or not math.isfinite(sigma) else float(sigma) for sigma in sigmas_rad)
-    return tuple(
-        Term(j, *orders(j), name(j), rad, rad * nm_per_rad, sigma) for j, rad, sigma in zip(count(1), rads, known)
-    )
+    rows = zip(count(1), rads, known)
+    return tuple(Term(noll, *orders(noll), name(noll), rad, rad * nm_per_rad, sigma) for noll, rad, sigma in rows)
 
 
 @dataclass(frozen=True)

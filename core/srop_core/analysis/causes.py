@@ -80,16 +80,14 @@ class Cause(NamedTuple):
 
 
 class Case:
-    """A method's answer, with all that is known of its bench and its frames."""
+    """A method's answer, with all that is known of its bench and its frames. `calibration` is what the model held."""
 
     def __init__(self, bench: Bench, measurement: Measurement, solution: Solution) -> None:
         self.bench, self.setup, self.solution, self.evidence = bench, bench.setup, solution, solution.evidence
         self.measurement, self.one_plane = measurement, symmetry(bench).has_twin
-        self.calibration = calibration_in_use(bench) if self.evidence or solution.scene else None  # as the model held
-        self.sign_verified = self.setup.diversity.sign_verified or bool(
-            self.calibration and self.calibration.sign_verified
-        )
-        self.second_look = _SECOND_LOOKS[self.one_plane, bool(self.calibration)]
+        self.calibration = held = calibration_in_use(bench) if self.evidence or solution.scene else None
+        self.sign_verified = self.setup.diversity.sign_verified or bool(held and held.sign_verified)
+        self.second_look = _SECOND_LOOKS[self.one_plane, bool(held)]
         if self.evidence:
             self.measurement = replace(measurement, gain_e_per_adu=self.evidence.gain_e_per_adu)
 
@@ -263,12 +261,8 @@ def _light(case: Case) -> Iterator[Cause]:
 
 
 def _fit(case: Case) -> Iterator[Cause]:
-    symptoms, solution, evidence, method = (
-        case.symptoms,
-        case.solution,
-        case.evidence,
-        METHODS[case.setup.solver.method],
-    )
+    symptoms, solution, evidence = case.symptoms, case.solution, case.evidence
+    method = METHODS[case.setup.solver.method]
     if not method.fits_bench:
         cure = "This method needs an exact setup: use auto, which calibrates itself."
     elif not method.finds_defects:
@@ -289,12 +283,8 @@ def _fit(case: Case) -> Iterator[Cause]:
     if evidence and evidence.ray_misfit is not None:
         text = "The spot is too large for waves, so rays were fitted, which show no defects. Defocus less for those."
         yield Cause("rays", 0, text, remark=True)
-    if (
-        not evidence
-        and case.one_plane
-        and solution.unknowns > 0.8 * case.bench.inside().sum()
-        and symptoms.chi_squared > 0.01
-    ):
+    all_free = not evidence and solution.unknowns > 0.8 * case.bench.inside().sum()
+    if all_free and case.one_plane and symptoms.chi_squared > 0.01:
         text = "With every pixel free, one frame fits many maps. Use auto, or add a frame at another defocus."
         yield Cause("ambiguous", DOUBTFUL_RAD, text, root=True)
 

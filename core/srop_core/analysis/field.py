@@ -202,9 +202,8 @@ def trends_of(spots: Sequence[FieldSpot], setup: Setup, shape: tuple[int, ...]) 
         return np.array([max(spot.result.zernike[noll - 1].sigma_rad or 0, _LEAST_SIGMA) for spot in spots])
 
     def nodes(zeros: list[tuple[complex, float]]) -> tuple[Node, ...]:
-        return tuple(
-            Node(centre[0] - z.imag * radius_px, centre[1] + z.real * radius_px, e * radius_px) for z, e in zeros
-        )
+        scaled = ((radius_px * zero, radius_px * error) for zero, error in zeros)
+        return tuple(Node(centre[0] - at.imag, centre[1] + at.real, error_px) for at, error_px in scaled)
 
     one, in_um = np.ones(len(h)), all(spot.result.focal_shift_um is not None for spot in spots)
     plane, unit = {"1": one, "x": h.real, "y": h.imag}, "µm" if in_um else "rad"
@@ -276,7 +275,7 @@ def _zeros(factors: Array, covariance: Array) -> list[tuple[complex, float]]:
     clear = abs(polynomials[0]) > CLEAR_SIGMAS * polynomials[1:].std(0)
     if not clear[:-1].any():
         return []
-    best, *drawn = map(np.roots, polynomials[:, clear.argmax() :])
+    roots = np.array([np.roots(one) for one in polynomials[:, clear.argmax() :]], complex)
     return [
-        (complex(zero), math.sqrt(np.mean(abs(np.array(drawn) - zero).min(1) ** 2))) for zero in sorted(best, key=abs)
+        (zero, math.sqrt(np.mean(abs(roots[1:] - zero).min(1) ** 2))) for zero in sorted(roots[0].tolist(), key=abs)
     ]

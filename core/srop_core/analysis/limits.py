@@ -54,9 +54,8 @@ class Figure(NamedTuple):
         """In another unit. None stands for the heights of what is no mirror."""
         if factor is None:
             return Figure(why="Heights need the surface to be a mirror.")
-        return Figure(
-            self.value and self.value * factor, self.error and self.error * factor, self.unseen * factor, self.why
-        )
+        value, error = (number and number * factor for number in (self.value, self.error))
+        return Figure(value, error, self.unseen * factor, self.why)
 
 
 def decide(value: float, standard_error: float, low: float | None = None, high: float | None = None) -> Conformity:
@@ -78,16 +77,9 @@ def checks(result: Result) -> tuple[Check, ...]:
     """One for each limit. Of the costly figures, only those that have a limit are computed."""
     if result.setup.limits == _NO_LIMITS:
         return ()
-    if result.beam:
-        figures, distrust, uncovered, cure = _beam_figures(result, result.beam), "", "", "Take more frames."
-    else:
-        figures, distrust, uncovered, cure = (
-            _figures(result),
-            _distrust(result),
-            not_measured(result),
-            result.main_error,
-        )
-    found = []
+    figures, found = _beam_figures(result, result.beam) if result.beam else _figures(result), []
+    distrust, uncovered = ("", "") if result.beam else (_distrust(result), not_measured(result))
+    cure = "Take more frames." if result.beam else result.main_error
     for key, label, unit, limit in _listed(result.setup.limits):
         figure = figures.get(key, Figure(why="This beam has no such figure."))
         if result.method in (IMPORTED, IMPORTED_HEIGHTS):  # its error is the other instrument's business
@@ -161,10 +153,10 @@ def not_measured(result: Result) -> str:
 def _decided(check: Check, figure: Figure, distrust: str, uncovered: str, cure: str) -> Check:
     """With any `distrust` nothing is decided, and with anything `uncovered` nothing passes. Each gives the reason."""
     (value, error, unseen, why), limit = figure, check.limit
-    if value is None or distrust or error is None:
-        return replace(
-            check, remark=why if value is None else distrust or "The result states no error: solve it again."
-        )
+    if value is None:
+        return replace(check, remark=why)
+    if distrust or error is None:
+        return replace(check, remark=distrust or "The result states no error: solve it again.")
     bounds, worse = ((limit, None), value - unseen) if check.at_least else ((None, limit), value + unseen)
     outcome = decide(value, error, *bounds)
     if outcome == "fail" or (not uncovered and decide(worse, error, *bounds) == "pass"):
@@ -226,12 +218,11 @@ def _figures(result: Result) -> dict[str, Figure]:
 def _of_form(result: Result, pv: Figure) -> Iterator[tuple[str, Figure]]:
     """Each figure of a drawing, in rad. Power and RMSt hold the focus as it was found, with that term's error."""
     focus = _of_terms(result, (FOCUS,))
+    sigma_rad = focus.error or 0.0
     for key, rad in quality.form_rad(result).items():
         with_power, is_rms = key in ("power", "rmst"), key.startswith("rms")
-        of_map_rad = math.hypot(result.error_rad or 0, (focus.error or 0) * with_power)
-        own_rad = (
-            _POWER_PER_FOCUS * (focus.error or 0) if key == "power" else of_map_rad * (1 if is_rms else PV_PER_RMS)
-        )
+        of_map_rad = math.hypot(result.error_rad or 0, sigma_rad * with_power)
+        own_rad = _POWER_PER_FOCUS * sigma_rad if key == "power" else of_map_rad * (1 if is_rms else PV_PER_RMS)
         error_rad = result.error_rad and math.hypot(own_rad, aperture_share(result) * rad)
         if with_power and focus.value is None:
             yield key, focus

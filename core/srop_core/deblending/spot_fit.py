@@ -211,9 +211,8 @@ def _on_the_bench(guess: Estimate, shared: SharedBench) -> Estimate:
         name: replace(guess.priors[name], mean=mean, sigma=sigma, below=None, dof=KEPT_DOF)
         for name, (mean, sigma) in shared.priors.items()
     }
-    return guess.changed(priors={**guess.priors, **priors}).setting(
-        {name: one.mean for name, one in shared.priors.items()}
-    )
+    means = {name: prior.mean for name, prior in shared.priors.items()}
+    return guess.changed(priors={**guess.priors, **priors}).setting(means)
 
 
 def _fitted(guess: Estimate, data: SpotData) -> Estimate:

@@ -36,6 +36,5 @@ def solve_repeats(
 
 
 def _solved(setup: Setup, arrays: SetupArrays, repeat: Repeat) -> Result | str:
-    return (
-        repeat.content if isinstance(repeat.content, str | Result) else Retrieval(repeat.content, setup, arrays).run()
-    )
+    content = repeat.content
+    return content if isinstance(content, str | Result) else Retrieval(content, setup, arrays).run()

@@ -86,10 +86,8 @@ class Setup:
         """Check and build a setup from tables laid out as in the setup file."""
         if (version := tables.get("format", SETUP_FORMAT)) != SETUP_FORMAT or isinstance(version, bool):
             raise InputError(f"format is {version!r}, but this SROP reads format {SETUP_FORMAT}: update SROP.")
-        given = {name: values for name, values in tables.items() if name != "format"}
-        return cls(
-            **{name: _built(name, values) for name, values in (given | {"optics": given.get("optics", {})}).items()}
-        )
+        given = {**tables, "optics": tables.get("optics", {})}  # if it is missing, misplaced keys are named first
+        return cls(**{name: _built(name, values) for name, values in given.items() if name != "format"})
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of the setup file, fit for TOML or JSON. Values that were left out stay out."""

@@ -194,11 +194,8 @@ def simulate(setup: Setup, arrays: SetupArrays | None = None) -> Simulation:
 
 def beam_light(setup: Setup, scene: Scene, position_um: float, shape: tuple[int, int]) -> Array:
     """The share of a laser beam's light on each pixel of a sensor at this place, by the angular spectrum."""
-    optics = setup.optics
-    wavenumber, pixel_um = (
-        2e3 * np.pi * optics.index / optics.wavelength_nm,
-        (optics.pixel_um or 0) / optics.magnification,
-    )
+    optics, pixel_um = setup.optics, (setup.optics.pixel_um or 0) / setup.optics.magnification
+    wavenumber = 2e3 * np.pi * optics.index / optics.wavelength_nm
     half_angles = 2 / wavenumber / np.array(scene.waist_um)
     travel_um = position_um - (np.mean(setup.diversity.defocus) if scene.waist_at_um is None else scene.waist_at_um)
     # The plane waves must lie so close that the beam's periodic copies miss the sensor.

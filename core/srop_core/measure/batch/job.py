@@ -182,7 +182,7 @@ def _row(result: Result, warnings: list[str]) -> dict[str, object]:
         "at_best_focus": result.at_best_focus,
         **{f"noll{term.noll}_sigma_rad": term.sigma_rad for term in result.zernike[3:]},
         **{f"noll{term.noll}_rad": term.rad for term in result.zernike},
-        "reasons": " ".join([*(reason.text for reason in result.reasons if reason.level != "good"), *warnings]),
+        "reasons": " ".join([*(reason.text for reason in result.faults), *warnings]),
     }
 
 
@@ -197,14 +197,8 @@ def content_digest(path: Path) -> str:
 
 def fingerprint(job: Job) -> str:
     """The files that the setup names count by what they hold, and a setting only once it leaves its default."""
-    base_file = job.options.slm.base_file
-    settings = (
-        without_files(job.setup),
-        job.arrays,
-        job.options,
-        job.choice,
-        base_file and content_digest(Path(base_file)),
-    )
+    slm_base = (name := job.options.slm.base_file) and content_digest(Path(name))
+    settings = without_files(job.setup), job.arrays, job.options, job.choice, slm_base
     return hashlib.sha256(_written(settings).encode()).hexdigest()
 
 

@@ -180,9 +180,8 @@ class _FieldSolver(Deblender):
             fits = [self.fits[index] for index in good]
             names = sorted(set.intersection(*(set(fit.bench) for fit in fits)))
             priors = {name: _joint([fit.bench[name] for fit in fits]) for name in names}
-            self.shared = SharedBench(
-                self.shared.effects, priors, float(np.median([one.gain_e_per_adu for one in fits]))
-            )
+            gain = float(np.median([fit.gain_e_per_adu for fit in fits]))
+            self.shared = SharedBench(self.shared.effects, priors, gain)
             self.findings = spot_fit.findings(self.spot_data(good[0]), self.bench)
 
     def _screen_among_peers(self) -> None:

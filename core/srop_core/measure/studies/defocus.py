@@ -91,7 +91,7 @@ def _solve(setup: Setup, arrays: SetupArrays, defocus_rad: float, photons: float
         return [row | {"error_rad": math.inf, "verdict": "refused", "reasons": str(error)}]
     grid = retrieval.bench.grid
     error_map = without_terms(error_map_rad(result.absolute_rad, truth_rad, grid, level=True), grid, (1, 2, 3, 4))
-    reasons = " ".join(reason.code for reason in result.reasons if reason.level != "good")
+    reasons = " ".join(reason.code for reason in result.faults)
     return [row | {"error_rad": math.sqrt(np.nanmean(error_map**2)), "verdict": result.verdict, "reasons": reasons}]
 
 

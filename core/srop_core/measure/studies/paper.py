@@ -108,9 +108,8 @@ def _convergence(rows: list[Row]) -> tuple[str, Row]:
     needed = [next(row["iteration"] for row in run if _is_solved(row)) for run in runs if _is_solved(run[-1])]
     iterations = round(np.median(needed)) if needed else None
     error_rad = float(np.median([run[-1]["error_rad"] for run in runs]))
-    phrase = (
-        f"{len(needed)} of {len(runs)}{f' in {iterations} iterations' * bool(needed)}, ending at {error_rad:.2g} rad"
-    )
+    within = f" in {iterations} iterations" if needed else ""
+    phrase = f"{len(needed)} of {len(runs)}{within}, ending at {error_rad:.2g} rad"
     return phrase, {"solved": len(needed), "of": len(runs), "iterations": iterations, "error_rad": error_rad}
 
 

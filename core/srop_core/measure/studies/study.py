@@ -142,10 +142,8 @@ def _picture(study: Study) -> bytes:
     figure.supxlabel(textwrap.fill(study.conditions, 150), fontsize=8)
     for axes, panel in zip(figure.subplots(len(panels) // 2, 2, squeeze=False).flat, panels, strict=True):
         for (name, x, y), (colour, dash, marker) in zip(panel.curves, _STYLES, strict=False):
-            line = "none" if panel.points else dash
-            axes.plot(
-                x, y, color=colour, linestyle=line, marker="" if panel.log_x else marker, markersize=3.5, label=name
-            )
+            line, marker = "none" if panel.points else dash, "" if panel.log_x else marker
+            axes.plot(x, y, color=colour, linestyle=line, marker=marker, markersize=3.5, label=name)
         axes.set_title(panel.title, fontsize=10)
         axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
         if any((y > 0).any() for _, _, y in panel.curves):
