@@ -18,15 +18,12 @@ from srop_core.io.map_results import judged, load_results
 from srop_core.io.names import by_alphabet, rising, seems_typed, travel_in
 from srop_core.io.pairing import pair, repeats_in, with_positions
 from srop_core.io.setup_file import named_files
-from srop_core.measure.calibrate import Calibrating
 from srop_core.measure.field.result import FieldResult
-from srop_core.measure.field.solve import solve_field
 from srop_core.measure.repeats import solve_repeats
 from srop_core.measure.retrieve import Retrieval
 from srop_core.result import Result
 from srop_core.settings import Setup, for_frames, specs
 from srop_core.settings.setup import checked_setup
-from srop_core.simulation.frames import simulate as simulated
 
 
 def read_frames(
@@ -94,6 +91,8 @@ def calibrate(frames: ArrayLike, setup: Setup, path: PathLike, *, pick: Sequence
 
     Later setups name the file as `bench.calibration_file`.
     """
+    from srop_core.measure.calibrate import Calibrating
+
     check_calibration_name(path)
     stack, setup = _picked(frames, setup, pick)
     setup = setup.changed(bench={"calibration_file": None}, analysis={"reference_file": None})
@@ -109,6 +108,8 @@ def field(frames: ArrayLike, setup: Setup, *, pick: Sequence[int] | None = None,
 
     With more than one worker, call it under `if __name__ == "__main__":`, as each process imports the script.
     """
+    from srop_core.measure.field.solve import solve_field
+
     if not isinstance(workers, int) or workers < 1:
         raise InputError(f"workers is {workers!r}: give 1 or more.")
     stack, setup = _picked(frames, setup, pick)
@@ -175,6 +176,8 @@ def _stack(frames: ArrayLike, pick: Sequence[int] | None) -> tuple[Array, list[i
 
 def simulate(setup: Setup) -> tuple[Array, Array]:
     """The frames of the setup's [simulation] table, and their true phase in radians, NaN outside the pupil."""
+    from srop_core.simulation.frames import simulate as simulated
+
     simulation = simulated(checked_setup(setup), load_arrays(setup))
     return simulation.frames, simulation.truth_rad
 
@@ -191,8 +194,5 @@ def export(
     slm: Mapping[str, object] | None = None,
 ) -> None:
     """Write a result in the format that the name's ending picks, whole or not at all."""
-    panel = exports.Slm.of(slm or {})
-    options = exports.ExportOptions(
-        unit=unit, wrapping=wrapping, remove_noll=tuple(remove_noll), ordering=ordering, note=note, slm=panel
-    )
+    options = exports.ExportOptions(unit, wrapping, ordering, note, exports.Slm.of(slm or {}), tuple(remove_noll))
     exports.export(result, path, options)

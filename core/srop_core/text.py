@@ -56,6 +56,15 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged or cut off ({kind}: {detail}): save or copy it again.") from error
 
 
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Puts the name of a file or key before what this block refuses."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
 def decoded(content: bytes) -> str:
     """Text in Unicode or in Windows' code page, with lines that end in LF."""
     text = content.decode(json.detect_encoding(content), "windows")

@@ -87,7 +87,7 @@ def test_a_file_of_the_same_name_is_left_alone(home, capsys):
 
 def test_a_menu_that_cannot_be_written_is_one_sentence(home, capsys):
     (home / "share").touch()
-    assert main(["shortcut"]) == 2 and "cannot be made" in capsys.readouterr().err
+    assert main(["shortcut"]) == 2 and "srop.desktop cannot be written" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("frozen", "program"), [(False, "pythonw.exe"), (True, "srop-window.exe")])

@@ -1,7 +1,6 @@
 """What is settled once a bench: `srop calibrate` from a focus stack, and `srop check-sign` from a known step."""
 
 import argparse
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -46,22 +45,15 @@ def run(args: argparse.Namespace) -> int:
     if args.save_setup:
         save_setup(declared.changed(bench={"calibration_file": Path(args.out).absolute()}), args.save_setup, args.setup)
     use = f"Wrote {args.save_setup}" if args.save_setup else "Name it as calibration_file under [bench] in the setup."
-    lines = [f"Paired {inputs.pairing}."] * bool(inputs.pairing) + [
-        result_text(result),
-        f"Wrote {args.out}: calibration",
-    ]
-    answer(args, result.to_dict() | inputs.paired_json, *lines, use)
+    lines = *inputs.paired_lines(), result_text(result), f"Wrote {args.out}: calibration", use
+    answer(args, result.to_dict() | inputs.paired_json(), *lines)
     return 0
 
 
 def _confirmed(setup: Setup) -> bool:
     """Asks which way the camera moved, if that is not known and a person is there to answer."""
-    if setup.diversity.sign_verified or not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
-        return False
     question = "As the defocus values rise, did the camera move away from the lens, or towards it?"
-    print(f"{question} [away, towards, or Enter if you do not know] ", end="", file=sys.stderr, flush=True)
-    typed = sys.stdin.readline().strip().lower()
-    direction = next((word for word in ("away", "towards") if typed and word.startswith(typed)), "")
+    direction = None if setup.diversity.sign_verified else common.ask(question, ("away", "towards"))
     if direction and direction != rising_direction(setup):
         # Not done here, as the files' names or headers may count the same way and would pair the frames back.
         raise InputError("Then the defocus has the wrong sign: negate its values, and any in the files' names.")

@@ -5,8 +5,9 @@ import glob
 import math
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from srop_core.cli.main import say
@@ -19,6 +20,7 @@ from srop_core.optics.zernike import ORDERINGS
 from srop_core.result import Conformity
 from srop_core.settings import TABLES, Limits, Setup, specs
 from srop_core.settings.tables import DEFOCUS_KEYS
+from srop_core.text import naming
 
 # Flags that override one key of the setup file, each with its argument and its help.
 _OVERRIDES = {
@@ -48,10 +50,11 @@ def add_setup_options(parser: argparse.ArgumentParser, required: bool = True, so
     if not solving:
         return
     add("--initial-phase", metavar="flat|random|FILE", help="the first guess")
+    lists = {"point": numbers(2, "a row and a column such as 240,310"), "integers": whole_numbers}
     for flag, (name, metavar, text) in _OVERRIDES.items():
         table, key = name.split(".")
         spec = specs(TABLES[table])[key]
-        parse = _sparsity if flag == "sparsity" else _PARSERS.get(spec.kind, str)
+        parse = partial(typed_value, key) if spec.kind in ("integer", "number") else lists.get(spec.kind, str)
         add(f"--{flag.replace('_', '-')}", metavar=metavar, type=parse, choices=spec.choices or None, help=text)
 
 
@@ -127,9 +130,7 @@ def add_export_options(parser: argparse.ArgumentParser) -> None:
 
 def export_options_from(args: argparse.Namespace) -> ExportOptions:
     slm = dict(_assignment("--slm", entry, "radius_px=400") for entry in args.slm)
-    return ExportOptions(
-        unit=args.unit, wrapping=args.wrapping, ordering=args.ordering, note=args.note, slm=Slm.of(slm)
-    )
+    return ExportOptions(args.unit, args.wrapping, args.ordering, args.note, Slm.of(slm))
 
 
 def write_all(writes: Iterable[Callable[[], None]]) -> None:
@@ -157,9 +158,8 @@ def expanded(names: Iterable[str]) -> list[Path]:
 def about(source: object) -> Iterator[None]:
     """Names the file in what this block refuses, and clears its line of progress."""
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        with naming(source):
+            yield
     finally:
         show_progress("")
 
@@ -169,6 +169,15 @@ def show_progress(text: str, _share: float = 0.0) -> None:
     if sys.stderr and sys.stderr.isatty():
         width = shutil.get_terminal_size().columns - 1
         print(f"\r{text[:width]:<{width}}\r", end="", file=sys.stderr, flush=True)
+
+
+def ask(question: str, answers: Sequence[str]) -> str | None:
+    """One of the answers, or None if nobody is at a terminal, or they do not know."""
+    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        return None
+    say(f"{question} Type {' or '.join(answers)}, or only Enter if you do not know.")
+    typed = sys.stdin.readline().strip().lower()
+    return next((word for word in answers if typed and word.startswith(typed)), None)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -204,18 +213,6 @@ def numbers(count: int, example: str) -> Callable[[str], tuple[float, ...]]:
         raise argparse.ArgumentTypeError(f"{text!r} is not {example}")
 
     return parsed
-
-
-_PARSERS: dict[str, Callable[[str], object]] = {  # by the kind of a setting
-    "integer": int,
-    "number": float,
-    "point": numbers(2, "a row and a column such as 240,310"),
-    "integers": whole_numbers,
-}
-
-
-def _sparsity(text: str) -> int | str:
-    return int(text) if text.isdecimal() else text
 
 
 def _assignment(flag: str, entry: str, example: str) -> tuple[str, object]:

@@ -52,12 +52,12 @@ def run(args: argparse.Namespace) -> int:
             )
     for path in args.out:
         field.export(path, session.source, session.frames)
-    lines = [f"Paired {inputs.pairing}."] * bool(inputs.pairing) + _described(field) + written
+    lines = inputs.paired_lines() + _described(field) + written
     if pooled := field.pool(*args.pool) if args.pool and not field.stopped else None:
         for path in args.pool_out:
             export(pooled, path, ExportOptions(source=session.source))
         lines += ["", "Pooled:", result_text(pooled), *map(wrote, args.pool_out)]
-    answer(args, field.to_dict() | inputs.paired_json | {"pooled": pooled and pooled.to_dict()}, *lines)
+    answer(args, field.to_dict() | inputs.paired_json() | {"pooled": pooled and pooled.to_dict()}, *lines)
     outcome = overall([field.conformity, pooled.conformity if pooled else None])
     return INTERRUPTED if field.stopped else common.exit_status(args, outcome)
 

@@ -12,7 +12,7 @@ from srop_core.cli.main import answer, say
 from srop_core.errors import InputError
 from srop_core.installing import shortcuts
 from srop_core.installing.checks import EXTRAS, ON_REQUEST, all_checks
-from srop_core.io.atomic import replace_file
+from srop_core.io.atomic import replace_file, writing
 from srop_core.io.installation import is_bundle, pip_line, resources_folder
 from srop_core.version import __version__
 
@@ -58,7 +58,7 @@ def run_bundle(args: argparse.Namespace) -> int:
     for package in "pyinstaller", *(ON_REQUEST[name][0] for name in args.asked):
         if not find_spec(EXTRAS[package][0].partition(".")[0]):
             raise InputError(f"This bundle needs {package}: run {pip_line(package)}")
-    try:
+    with writing(args.out):
         folder.parent.mkdir(parents=True, exist_ok=True)
         # Beside the target, so that the finished folder arrives in one step.
         with tempfile.TemporaryDirectory(prefix=".part-", dir=folder.parent, ignore_cleanup_errors=True) as scratch:
@@ -69,7 +69,5 @@ def run_bundle(args: argparse.Namespace) -> int:
                 say("PyInstaller failed: see its messages above, and run srop doctor.")
                 return 1
             replace_file(Path(scratch, "SROP"), folder)
-    except OSError as error:
-        raise InputError(f"{args.out} cannot be written ({error.strerror}): choose another place.") from error
     answer(args, {"made": str(folder)}, f"Made {folder}: srop-window opens the window, and srop runs the commands.")
     return 0

@@ -45,14 +45,14 @@ def run(args: argparse.Namespace) -> int:
     if args.repeats:
         return conclude(args, inputs.repeated(), options)
     session = inputs.measurement(inputs.setup)
-    if inputs.pairing and not args.json:
-        print(f"Paired {inputs.pairing}.", flush=True)
+    for line in [] if args.json else inputs.paired_lines():
+        print(line, flush=True)
     with common.about(inputs.name):
         retrieval = Retrieval(inputs.frames, session.setup, session.arrays)
     check_outputs(outputs)  # before the solve, but a fault of the frames is named first
     with common.about(inputs.name):
         result = watched(retrieval)
-    return conclude(args, replace(session, results=(result,)), options, inputs.paired_json)
+    return conclude(args, replace(session, results=(result,)), options, inputs.paired_json())
 
 
 class Inputs:
@@ -63,9 +63,7 @@ class Inputs:
         add = parser.add_argument
         add("files", metavar="FILE", nargs="+", help=meaning)
         add("--frames", metavar="N,...", type=common.whole_numbers, help="use only these, counted from 0, as in 6,18")
-        add(
-            "--positions", choices=("mm", "um", "recorded"), help="take them from the names, in this unit, or the files"
-        )
+        add("--positions", choices=("mm", "um", "recorded"), help="from the names, in this unit, or from the files")
         add("--order", choices=ORDERS, help="pair files and defocus values as given, or sorted by the files' numbers")
         common.add_choice_options(parser)
 
@@ -74,8 +72,7 @@ class Inputs:
         self.earlier = load_session(self.files[0]) if len(self.files) == 1 and is_session(self.files[0]) else None
         self.setup = common.setup_from(args, self.earlier.setup if self.earlier else None)
         self.paths = [*self.files, args.setup, *named_files(self.setup).values()]  # which no output may replace
-        self.pairing: Pairing | None = None  # if there is more than one frame to pair
-        self.paired_json: dict[str, object] = {}
+        self._pairing: Pairing | None = None  # if there is more than one frame to pair
 
     def measurement(self, setup: Setup) -> Session:
         """Reads the picked `frames`, in the order of the setup's defocus values."""
@@ -85,13 +82,18 @@ class Inputs:
                 setup = with_positions(setup, stack, args.positions)
             elif setup.is_beam and not setup.diversity.is_travel:
                 offer = "".join(f" {one.text}" for one in stack.suggestions if one.key == "position_um")
-                raise InputError(f"position_um is missing: give it, or take the names' with --positions mm.{offer}")
+                raise InputError(f"position_um is missing: give it, or read the names with --positions mm.{offer}")
             picked = args.frames or (self.earlier and self.earlier.picked) or None
             pairing = pair(stack, setup, picked, by_names=not (args.order or args.positions))
             self.frames = stack.read(pairing.frames)
-        if len(stack) > 1 and not self.earlier:
-            self.pairing, self.paired_json = pairing, {"pairing": pairing.to_list()}
+        self._pairing = pairing if len(stack) > 1 and not self.earlier else None
         return replace(self.session(pairing.setup), frames=self.frames)
+
+    def paired_lines(self) -> list[str]:
+        return [f"Paired {self._pairing}."] if self._pairing else []
+
+    def paired_json(self) -> dict[str, object]:
+        return {"pairing": self._pairing.to_list()} if self._pairing else {}
 
     def repeated(self) -> Session:
         """Solved. It holds the mean, but none of the files' frames, which may be thousands."""
@@ -114,9 +116,8 @@ class Inputs:
     def session(self, setup: Setup) -> Session:
         """With the arrays of the setup's files, of which an earlier session keeps its own copies."""
         if earlier := self.earlier:
-            return replace(
-                earlier, setup=setup, picked=None, arrays=load_arrays(setup, (earlier.setup, earlier.arrays))
-            )
+            arrays = load_arrays(setup, (earlier.setup, earlier.arrays))
+            return replace(earlier, setup=setup, picked=None, arrays=arrays)
         return Session(setup=setup, arrays=load_arrays(setup, choice=common.choice_from(self._args)), source=self.name)
 
     @contextmanager

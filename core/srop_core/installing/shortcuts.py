@@ -16,7 +16,7 @@ from uuid import UUID
 from platformdirs import user_data_path, user_desktop_path
 
 from srop_core.errors import InputError
-from srop_core.io.atomic import atomic_path, in_memory, write_whole
+from srop_core.io.atomic import atomic_path, in_memory, write_whole, writing
 from srop_core.io.installation import is_bundle, resources_folder
 from srop_core.version import __version__
 
@@ -41,12 +41,10 @@ def add() -> list[Path]:
         if os.path.lexists(path) and not _is_ours(path):
             raise InputError(f"{path} was not made by srop shortcut: rename or delete it first.")
     write = {"win32": _write_link, "darwin": _write_app}.get(_SYSTEM, _write_entry)
-    try:
+    with writing(menu):
         menu.parent.mkdir(parents=True, exist_ok=True)
         for path in made:
             write(path)
-    except OSError as error:
-        raise InputError(f"The shortcut cannot be made ({error}): check that you may write there.") from error
     return made
 
 

@@ -141,28 +141,33 @@ def same_file(one: PathLike, other: PathLike) -> bool:
 
 
 @contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turns the system's refusal to write into one sentence with its cure."""
+    try:
+        yield
+    except OSError as error:
+        why = f"{error.strerror or error}; check the free space, or choose another name or folder"
+        if isinstance(error, FileNotFoundError | NotADirectoryError):
+            why = "its folder does not exist, so create it or choose another"
+        elif isinstance(error, PermissionError) or error.errno == errno.EROFS:
+            why = "permission is denied, so choose another folder or close the program that has the file open"
+        elif error.errno in DISK_FULL:
+            why = "the disk is full, so free some space or choose another"
+        raise InputError(f"{path} cannot be written: {why}.") from error
+
+
+@contextmanager
 def _draft(path: PathLike) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))
     draft = target.parent / f".part-{secrets.token_hex(6)}{target.suffix}"
-    try:
+    with writing(path):
         if target.exists() and not target.is_file():
             raise InputError(f"{path} is a folder or a device: give a file's name.")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path} is read-only: choose another name, or lift the protection.")
         draft.touch(exist_ok=False)
-        yield draft, target
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {_cause_and_cure(error)}.") from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
-
-
-def _cause_and_cure(error: OSError) -> str:
-    if isinstance(error, FileNotFoundError | NotADirectoryError):
-        return "its folder does not exist, so create it or choose another"
-    if isinstance(error, PermissionError) or error.errno == errno.EROFS:
-        return "permission is denied, so choose another folder or close the program that has the file open"
-    if error.errno in DISK_FULL:
-        return "the disk is full, so free some space or choose another"
-    return f"{error.strerror or error}; check the free space, or choose another name or folder"
+        try:
+            yield draft, target
+        finally:
+            with suppress(OSError):
+                draft.unlink()

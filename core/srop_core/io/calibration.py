@@ -16,6 +16,7 @@ from srop_core.optics.grid import Grid
 from srop_core.optics.held import of_calibration
 from srop_core.settings import Provenance, Setup, SetupArrays
 from srop_core.settings.setup import Calibration
+from srop_core.text import naming
 
 CALIBRATION_ENDING = ".npz"
 _FILE = ArchiveFormat("bench calibration", "srop_calibration.npy", 1, "choose a file that srop calibrate wrote")
@@ -93,12 +94,11 @@ def load_arrays(
         if same and getattr(known, name) is not None and not (recoloured and paths and Path(paths[0]).is_file()):
             arrays |= {key: getattr(known, key) for key in (name, _COMPANIONS.get(name, name))}
         elif paths:
-            try:
-                arrays |= _loaded(name, paths, setup, choice if choice and source.table == "camera" else Choice())
-            except InputError as error:
-                if isinstance(error, Ambiguous):  # no option reaches these files
-                    error.cure = "save the one grey image that is meant"
-                raise InputError(f"{source.key}: {error}") from None
+            with naming(source.key):
+                try:
+                    arrays |= _loaded(name, paths, setup, choice if choice and source.table == "camera" else Choice())
+                except Ambiguous as error:  # no option reaches these files
+                    raise InputError(f"{error.path} {error.cause}: save the one grey image that is meant.") from None
     return SetupArrays(**arrays)
 
 

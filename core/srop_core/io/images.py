@@ -3,7 +3,7 @@
 import os
 import threading
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
@@ -149,17 +149,20 @@ def open_frames(
 
 def write_frames(path: PathLike, frames: Array, setup: Setup, simulated: bool = False) -> None:
     """Save frames without loss, as a TIFF that carries the setup. Only `simulated` ones may be replaced later."""
-    import tifffile
-
     if Path(path).suffix.lower() not in (".tif", ".tiff"):
         raise InputError(f"{path} is not a TIFF's name: frames are saved as TIFF, so end it with .tif.")
+    header = {"program": f"SROP {__version__}", "simulated": simulated, "setup": setup.to_dict()}
     frames = np.asarray(frames)
     frames = frames.reshape(frames.shape[-2:]) if frames.size == np.prod(frames.shape[-2:]) else frames
-    header = strict_json({"program": f"SROP {__version__}", "simulated": simulated, "setup": setup.to_dict()})
-    options: dict[str, object] = {"description": header, "metadata": None}
-    if frames.dtype in (np.uint8, np.uint16, np.float32):  # all that ImageJ knows
-        metadata = {"axes": "ZYX"[-frames.ndim :], "Info": header}
-        options = {"imagej": True, "metadata": metadata}
-        if setup.optics.pixel_um:
-            options["resolution"], metadata["unit"] = (1 / setup.optics.pixel_um,) * 2, "um"
-    write_whole(path, in_memory(tifffile.imwrite, frames, photometric="minisblack", **options))
+    write_whole(path, imagej_tiff(frames, header, setup.optics.pixel_um, "um"))
+
+
+def imagej_tiff(values: Array, header: Mapping[str, object], pitch: float | None, unit: str, **shown: object) -> bytes:
+    """In ImageJ's dialect, so that it shows the pixel's size in `unit`, and the header under Show Info."""
+    from tifffile import imwrite
+
+    options: dict[str, object] = {"description": strict_json(header), "metadata": None}
+    if values.dtype in (np.uint8, np.uint16, np.float32):  # all that ImageJ knows
+        metadata = {"axes": "ZYX"[-values.ndim :], "Info": options["description"], "unit": unit if pitch else "pixel"}
+        options = {"imagej": True, "resolution": (1 / (pitch or 1),) * 2, "metadata": metadata | shown}
+    return in_memory(imwrite, values, photometric="minisblack", **options)

@@ -3,8 +3,7 @@
 import hashlib
 import json
 import re
-import zipfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -86,25 +85,12 @@ def _by_sidecar(path: Path) -> Kind | None:
 
 
 def _by_header(path: Path, start: bytes) -> Kind | None:
-    if start.startswith((b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")):
-        return _of_tiff(path)
-    if start.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            return "export" if "srop.npy" in archive.namelist() else None
-    if start.startswith(b"MATLAB 5"):
-        from scipy.io import whosmat
+    from srop_core.io.readers import formats, image_file  # the doctor needs this module where numpy is broken
 
-        return "export" if any(name == "srop" for name, *_ in whosmat(path, appendmat=False)) else None
-    return "setup" if re.search(r"(?ms)^\W*optics\b.*\bwavelength_nm\W*=", decoded(start)) else None
-
-
-def _of_tiff(path: Path) -> Kind | None:
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        header = json.loads((file.imagej_metadata or {}).get("Info") or file.pages.first.description)
-    if not header.get("restored_object", header)["program"].startswith("SROP "):
-        return None
+    if not start.startswith((b"II*", b"II+", b"MM\0", b"PK\3", b"MATLAB 5")):  # TIFF, NPZ and MAT
+        return "setup" if re.search(r"(?ms)^\W*optics\b.*\bwavelength_nm\W*=", decoded(start)) else None
+    with ExitStack() as resources:
+        header = formats.open_file(path, image_file.Choice(), resources).file.header
     if "verdict" in header or "restored_object" in header:
         return "export"
     if "unit" in header:

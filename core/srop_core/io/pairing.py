@@ -12,7 +12,7 @@ from srop_core.io.names import by_alphabet, matching_orders, positions_in, ranke
 from srop_core.result import Result
 from srop_core.settings import Setup, for_frames
 from srop_core.settings.tables import DEFOCUS_KEYS
-from srop_core.text import one_line
+from srop_core.text import naming, one_line
 
 _MOST_LISTED = 9
 
@@ -55,10 +55,8 @@ def pair(stack: FrameStack, setup: Setup, picked: Sequence[int] | None = None, b
     """
     picked = list(range(len(stack)) if picked is None else picked)
     stack.check(picked)
-    try:
+    with naming(stack.name):
         for_frames(setup, picked, len(stack))
-    except InputError as error:
-        raise InputError(f"{stack.name}: {error}") from None
     if len(setup.diversity.defocus) == len(stack):
         orders = [stack.frames_of(files) for files in (_candidates(stack, setup) if by_names else [stack.paths])]
         pairings = [_picked_from(stack, setup, frames, picked) for frames in orders]

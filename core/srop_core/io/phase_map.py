@@ -106,17 +106,17 @@ class Slm(Table):
 # fmt: on
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class ExportOptions:
     """How a result is written. Formats with a fixed unit ignore `unit`."""
 
     unit: str = "rad"
     wrapping: str = "keep"
-    remove_noll: tuple[int, ...] = ()  # besides those that the result already lacks
     ordering: str = "noll"
-    source: str = ""  # the name of the frames
     note: str = ""
     slm: Slm = field(default_factory=Slm)
+    remove_noll: tuple[int, ...] = ()  # besides those that the result already lacks
+    source: str = ""  # the name of the frames
 
     def __post_init__(self) -> None:
         for key, choices in ("unit", UNITS), ("wrapping", WRAPPINGS), ("ordering", tuple(ORDERINGS)):

@@ -11,13 +11,13 @@ import numpy as np
 from srop_core.analysis.field import Field, FieldSpot, SetAside
 from srop_core.analysis.limits import checks
 from srop_core.arrays import Array
-from srop_core.errors import InputError
 from srop_core.io.archive import Archive, ArchiveFormat
 from srop_core.io.atomic import PathLike
 from srop_core.optics.beam import Beam, Caustic, ModeBasis
 from srop_core.result import AsMeasured, Check, Coverage, Defect, Fitted, LeftOut, Reason, Result, Segment, Term
 from srop_core.settings import Provenance, Setup, SetupArrays
 from srop_core.settings.setup import Calibration, Property
+from srop_core.text import naming
 
 SESSION_ENDING = ".srop"
 _FILE = ArchiveFormat("session", "session.json", 1, f"choose one that SROP saved, ending in {SESSION_ENDING}")
@@ -143,10 +143,8 @@ def restored(value: Any, kind: Any, archive: Archive | None) -> Any:
     if origin in (Union, types.UnionType):
         return None if value is None else restored(value, parts[0], archive)
     if archive and kind is Setup:
-        try:
+        with naming(archive.path):
             return Setup.from_dict(value)
-        except InputError as error:
-            raise InputError(f"{archive.path}: {error}") from None
     if kind in STORED_KEYS:
         return kind(**restored_fields(kind, value, archive))
     if archive and (origin is np.ndarray or getattr(origin or kind, "__name__", "") == "NDArray"):

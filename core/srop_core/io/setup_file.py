@@ -10,7 +10,7 @@ from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike, check_outputs, is_free, outputs_of, write_whole
 from srop_core.settings import TABLES, Setup, specs
 from srop_core.settings.schema import check_comma
-from srop_core.text import decoded, one_line, reading
+from srop_core.text import decoded, naming, one_line, reading
 
 MAX_SETUP_BYTES = 1_000_000
 _ENTRY = re.compile(r"(\s*(\w+)\s*=\s*)(.*)")
@@ -86,19 +86,18 @@ def _parsed(text: str, path: Path) -> Setup:
         return os.path.normpath(path.absolute().parent / native)
 
     lines = text.rstrip().split("\n")
-    try:
+    with naming(path):
         _check_lists(mended := "\n".join(map(_mended, lines)))
-        return _renamed(Setup.from_dict(tomllib.loads(mended)), found)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except RecursionError:
-        raise InputError(f"{path}: its brackets are nested too deeply: write plain lists.") from None
-    except ValueError as error:
-        number = int(place[1]) if (place := re.search(r"line (\d+)", str(error))) else len(lines)
-        cure = "is not TOML: write key = value, numbers with a point and no unit, text in quotes, comments after #"
-        if "overwrite" in str(error) or "twice" in str(error):
-            cure = "repeats an earlier key or table: keep one of them"
-        raise InputError(f"{path}: line {number}, {one_line(lines[number - 1])[:60]!r}, {cure}.") from None
+        try:
+            tables = tomllib.loads(mended)
+        except RecursionError:
+            raise InputError("its brackets are nested too deeply: write plain lists.") from None
+        except ValueError as error:
+            number = int(place[1]) if (place := re.search(r"line (\d+)", str(error))) else len(lines)
+            cure = "is not TOML: write key = value, numbers with a point and no unit, text in quotes, comments after #"
+            cure = "repeats an earlier key or table: keep one" if re.search("overwrite|twice", str(error)) else cure
+            raise InputError(f"line {number}, {one_line(lines[number - 1])[:60]!r}, {cure}.") from None
+        return _renamed(Setup.from_dict(tables), found)
 
 
 def _earlier(path: Path, template: PathLike | None) -> tuple[str, Setup | None]:

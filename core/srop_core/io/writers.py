@@ -4,14 +4,13 @@ import math
 import re
 import struct
 import textwrap
-from typing import Any
 
 import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.io.atomic import PathLike, in_memory, write_whole
-from srop_core.io.images import open_frames
+from srop_core.io.images import imagej_tiff, open_frames
 from srop_core.io.maps import PATH_SIGNS
 from srop_core.io.phase_map import PhaseMap, Slm
 from srop_core.io.readers import design_programs, instruments
@@ -27,41 +26,28 @@ _COMMENT = textwrap.TextWrapper(78, "! ", "!   ", break_long_words=False, break_
 
 
 def tiff(phase: PhaseMap) -> bytes:
-    unit = phase.options.unit
-    return map_tiff(phase.values(unit), phase.header(unit))
+    unit, result = phase.options.unit, phase.result
+    shown = {"vunit": unit, "verdict": result.verdict, "Labels": [f"phase in {unit}, verdict {result.verdict}"]}
+    return imagej_tiff(phase.values(unit).astype(np.float32), phase.header(unit), result.pitch_mm, "mm", **shown)
 
 
 def save_phase_rad(path: PathLike, phase_rad: Array, setup: Setup) -> None:
     """A map that is no result, such as the truth of a simulation, as a TIFF."""
     pitch_mm = setup.pupil.diameter_mm / setup.pupil.diameter_px
     header = {"program": f"SROP {__version__}", "unit": "rad", "wavelength_nm": setup.optics.wavelength_nm}
-    write_whole(path, map_tiff(phase_rad, header | {"pitch_mm": pitch_mm, "setup": setup.to_dict()}))
-
-
-def map_tiff(values: Array, header: dict[str, Any]) -> bytes:
-    """In ImageJ's dialect, so that it shows the pixel size, the unit, a label and, under Show Info, the rest."""
-    import tifffile
-
-    label = f"phase in {header['unit']}"
-    metadata = {"axes": "YX", "unit": "mm", "vunit": header["unit"], "Info": strict_json(header)}
-    if "verdict" in header:
-        metadata["verdict"] = header["verdict"]
-        label += f", verdict {header['verdict']}"
-    look = {"imagej": True, "resolution": (1 / header["pitch_mm"],) * 2, "metadata": metadata | {"Labels": [label]}}
-    return in_memory(tifffile.imwrite, values.astype(np.float32), **look)
+    header |= {"pitch_mm": pitch_mm, "setup": setup.to_dict()}
+    write_whole(path, imagej_tiff(phase_rad.astype(np.float32), header, pitch_mm, "mm", vunit="rad"))
 
 
 def object_tiff(phase: PhaseMap) -> bytes:
     """On the camera's pixels. Its header has a key of its own, so that it is never taken for a phase map."""
-    import tifffile
-
     result, header = phase.result, phase.header("ADU")
     if result.object_adu is None:
         raise InputError("This result holds no restored object: solve the scene's frames again.")
     kept = ("program", "unit", "sign_verified", "verdict", "error_rad", "reasons", "source", "note", "setup")
     info = {"restored_object": {key: header[key] for key in kept} | {"origin_px": result.origin_px}}
-    metadata = {"axes": "YX", "Info": strict_json(info), "Labels": [f"restored object, verdict {result.verdict}"]}
-    return in_memory(tifffile.imwrite, result.object_adu.astype(np.float32), imagej=True, metadata=metadata)
+    label = f"restored object, verdict {result.verdict}"
+    return imagej_tiff(result.object_adu.astype(np.float32), info, None, "", Labels=[label])
 
 
 def npz(phase: PhaseMap) -> bytes:
@@ -131,11 +117,7 @@ def _variables(phase: PhaseMap) -> dict[str, object]:
     }
     if beam := result.beam:
         fields, pitch_um = beam.fields(beam.waist_at_um, 256, 5)
-        variables |= {
-            "fields": fields.astype(np.complex64),
-            "field_pitch_um": pitch_um,
-            "field_at_um": beam.waist_at_um,
-        }
+        variables.update(fields=fields.astype(np.complex64), field_pitch_um=pitch_um, field_at_um=beam.waist_at_um)
     maps = {key: getattr(result, key) for key in ("defect_rad", "surface_nm", "spread_rad")}
     variables |= {key: values for key, values in maps.items() if values is not None}
     return variables | {f"phase_{unit}": phase.values(unit).astype(np.float32)}
@@ -144,10 +126,8 @@ def _variables(phase: PhaseMap) -> dict[str, object]:
 def pdf(phase: PhaseMap) -> bytes:
     from srop_core.report.wavefront import wavefront_pdf
 
-    options = phase.options
-    return wavefront_pdf(
-        phase.result, phase.phase_rad, phase.wrapped, options.unit, options.ordering, options.source, options.note
-    )
+    how = phase.options
+    return wavefront_pdf(phase.result, phase.phase_rad, phase.wrapped, how.unit, how.ordering, how.source, how.note)
 
 
 def zemax(phase: PhaseMap) -> bytes:
@@ -178,7 +158,6 @@ def zygo(phase: PhaseMap) -> bytes:
         "magic": instruments.ZYGO_MAGIC,
         "format": 1,
         "header_bytes": instruments.ZYGO_HEADER_BYTES,
-        "intensity_bytes": 0,
         "columns": columns,
         "rows": rows,
         "phase_bytes": data.nbytes,
@@ -194,7 +173,7 @@ def zygo(phase: PhaseMap) -> bytes:
     }
     head = bytearray(instruments.ZYGO_HEADER_BYTES)
     for key, (offset, kind) in instruments.ZYGO_FIELDS.items():
-        struct.pack_into(kind, head, offset, fields[key])
+        struct.pack_into(kind, head, offset, fields.get(key, 0))
     return bytes(head) + data.tobytes()
 
 

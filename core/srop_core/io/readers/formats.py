@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from srop_core.io.readers import cameras, containers, fits, instruments, matrix, microscopes, pictures, tiff, video
+from srop_core.io.readers import cameras, containers, fits, instruments, matrix, microscopes, pictures, tiff
 from srop_core.io.readers import design_programs as design
 from srop_core.io.readers.image_file import Choice, ImageFile, Pages
 from srop_core.io.readers.planes import FileFrames
@@ -58,7 +58,8 @@ FRAME_FORMATS = {
     "Hamamatsu": Format(cameras.read_hamamatsu, ".img", rb"IM.{10}[\0\x02\x03]\0"),
     "HDF5": Format(containers.read_hdf5, ".h5 .hdf5 .hdf .nxs .bgdata .ims", rb"MATLAB 7\.3|(.{512}){,8}\x89HDF"),
     "MAT v5": Format(containers.read_mat, ".mat", rb"MATLAB 5\.0|.{124}(\0\x01IM|\x01\0MI)"),
-    "video": Format(video.read, ".avi .mov .mp4", rb"RIFF.{4}AVI |(?=.{,31}\0).{4}(ftyp|moov|mdat|wide|free|skip)"),
+    "AVI": Format(pictures.read_video, ".avi", rb"RIFF.{4}AVI "),
+    "MOV or MP4": Format(pictures.read_video, ".mov .mp4", rb"(?=.{,31}\0).{4}(ftyp|moov|mdat|wide|free|skip)"),
     "SPE": Format(cameras.read_spe, ".spe", rb".{2996}\x67\x45\x23\x01.{1098}UU", signature_optional=True),
     "text": Format(matrix.read, ".csv .tsv .txt .asc .dat .xls", mark=lambda text: True),
 }

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # What tifffile only logs is checked here, and raised or given as a warning.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 _MOST_CHANNELS = 4  # few microscopes record more without saying what they are
+_OWN = ('{"program": "SROP ', '{"restored_object": {"program": "SROP ')  # how a header of SROP's starts
 _MICRO_MANAGER_KEYS = ("Camera", "Exposure", "Exposure-ms", "Binning", "BitDepth", "PixelSizeUm")
 
 
@@ -155,6 +156,7 @@ def _note_tags(file: ImageFile, tiff: "TiffFile", *_: object) -> None:
     texts = {tag.lower(): page.tags.valueof(tag) for tag in ("Software", "Make", "Model", "DateTime")}
     if not (tiff.is_ome or tiff.is_imagej):
         file.remarks = [str(tag.value) for tag in page.tags.getall("ImageDescription", [])]
+        file.header |= json.loads(page.description) if page.description.startswith(_OWN) else {}
         texts["description"] = not tiff.is_shaped and page.description
     file.note(**{key: one_line(text)[:200] for key, text in texts.items() if isinstance(text, str)})
     if page.resolutionunit == 3 and page.resolution[0] > 200:  # per centimetre, and finer than a screen's
@@ -167,8 +169,7 @@ def _note_imagej(file: ImageFile, tiff: "TiffFile", *_: object) -> None:
         return
     unit, info = found.get("vunit", "Gray Value"), str(found.get("Info", ""))
     file.remarks = [f"unit: {unit}" * (unit != "Gray Value"), info, str(found.get("Labels", ""))]
-    if info.startswith('{"program": "SROP'):
-        file.header |= json.loads(info)
+    file.header |= json.loads(info) if info.startswith(_OWN) else {}
     file.note(step_um=found.get("spacing", 0) * um_per(found.get("zunit", found.get("unit"))))
     width_um, height_um = (um_per(found.get("unit")) / count for count in tiff.pages.first.resolution)
     file.note(pixel_um=width_um, pixel_height_um=height_um)
