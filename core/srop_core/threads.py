@@ -6,13 +6,13 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from threading import Lock
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from srop_core.workers import core_count
 
@@ -64,24 +64,27 @@ class _OneBlasThread:
     """A fit's products are too small to share: BLAS's threads only spin, and triple its time if a core is busy."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limits = Lock(), 0, ExitStack()
+        self._lock, self._users = Lock(), 0
+        self._before: dict[LibController, int] = {}
 
     def __enter__(self) -> None:
         with self._lock:
             self._users += 1
             if self._users == 1:
-                self._limits.enter_context(_blas().limit(limits=1))
+                self._before = {library: library.num_threads for library in _blas()}
+                for library in self._before:
+                    library.set_num_threads(1)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._limits.close()
+            for library, count in () if self._users else self._before.items():
+                library.set_num_threads(count)
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 one_blas_thread = _OneBlasThread()  # the setting is the whole process's, so the last solve to leave restores it

@@ -15,6 +15,7 @@ import srop_core
 from srop_core.io.session import Session, load_session, save_session
 from srop_core.measure.retrieve import Retrieval
 from srop_core.model.component import Zernikes
+from srop_core.optics import zernike
 from srop_core.optics.grid import Grid
 from tests.lab import codes
 from tests.parts import Part, misaligned
@@ -164,8 +165,7 @@ def test_a_stop_is_heeded_within_an_iteration():
 def test_terms_as_polynomials_are_the_terms(last_noll, seed):
     rng, terms = np.random.default_rng(seed), Zernikes(tuple(range(2, last_noll + 1)), Grid(24, 23))
     values, inside = rng.normal(size=last_noll - 1), terms.grid.rho < 1
-    np.testing.assert_allclose(
-        terms.map(values)[0, inside], values @ terms.stack[:, inside], atol=0.02 * (last_noll > 66) + 2e-3
-    )
+    stack = zernike.basis(last_noll, terms.grid)[1:, inside]
+    np.testing.assert_allclose(terms.map(values)[0, inside], values @ stack, atol=1e-4)
     weights = (rng.normal(size=(1, 24, 24)) * inside).astype(np.float32)
-    np.testing.assert_allclose(terms.adjoint(values, weights), terms.stack[:, inside] @ weights[0, inside], atol=0.1)
+    np.testing.assert_allclose(terms.adjoint(values, weights), stack @ weights[0, inside], atol=1e-3)

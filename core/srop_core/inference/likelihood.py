@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 from srop_core.arrays import Array, Mask
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import LEAST_MODEL_ERROR, Noise
+from srop_core.model.fourier import harmonics_of, padded, transformed
 from srop_core.model.observation import Cutout, ModelGrid
 from srop_core.optics.grid import binned, filled
 
@@ -153,9 +154,10 @@ class SceneLikelihood:
         binning = model_grid.cutout.binning
         rows, columns = (length // binning * binning for length in measurement.counts_adu.shape[1:])
         frames = binned(_mended(measurement)[:, :rows, :columns], binning)
-        self._shape, taper = frames.shape[1:], np.outer(*map(_taper, frames.shape[1:])).astype(np.float32)
+        taper = np.outer(*map(_taper, frames.shape[1:])).astype(np.float32)
+        self._shape = tuple(fft.next_fast_len(length, real=True) for length in taper.shape)
         level = np.sum(frames * taper, (1, 2), keepdims=True) / taper.sum()
-        spectra = fft.rfft2((frames - level) * taper)
+        spectra = fft.rfft2((frames - level) * taper, self._shape)
         frequency = _frequencies(self._shape, model_grid.sampling / binning)
         spectra /= _noise(spectra, frequency)
         # The weights come from the data alone, so that they favour no wavefront.
@@ -164,15 +166,20 @@ class SceneLikelihood:
         weight[:, 0] /= 2  # that column holds each frequency twice
         self._kept = (weight > 0) & (frequency > _SCENE_LOWEST) & (frequency < min(model_grid.window.band, 0.98))
         self._spectra = spectra[:, self._kept].astype(np.complex64)
+        self._columns = 1 + np.nonzero(self._kept)[1].max(initial=0)  # only these need the second transform
+        self._places = np.flatnonzero(self._kept[:, : self._columns])
         # The taper spoils a share of the strongest signals, whatever the noise.
         self._trusted = (1 / (1 + _SCENE_MODEL_ERROR**2 * power[self._kept])).astype(np.float32)
         self._weight = weight[self._kept].astype(np.float32) * self._trusted
-        self._overlap = float(np.mean(taper**4) / np.mean(taper**2) ** 2)  # the taper ties neighbouring frequencies
+        # The taper and the padding tie neighbouring frequencies.
+        self._overlap = math.prod(self._shape) * float(np.sum(taper**4) / np.sum(taper**2) ** 2)
         self.noise_cost = (len(frames) - 1) * float(self._weight.sum())
         self.signal_cost = float(self._weight @ np.sum(abs(self._spectra) ** 2, 0))
 
     def _transfers(self, spots: Array) -> Array:
-        return fft.rfft2(spots, self._shape)[..., self._kept]
+        wide = harmonics_of(padded(spots, -1, self._shape[1]))[..., : self._columns]
+        spectra = transformed(padded(wide, -2, self._shape[0]), -2)
+        return spectra.reshape(len(spots), -1).take(self._places, 1)
 
     def _fitted(self, transfers: Array) -> tuple[Array, Array]:
         """The best object, and the inverse of its variance."""
@@ -196,12 +203,12 @@ class SceneLikelihood:
         transfers = self._transfers(signal_adu)
         thing, information = self._fitted(transfers)
         strength = np.sqrt(2 * self._weight * np.maximum(abs(thing) ** 2 - 1 / information, 0) / self._overlap)
-        matrix, mimicked = np.zeros((size, size)), np.zeros((size, len(thing)), complex)
+        matrix, mimicked = np.zeros((size, size)), np.zeros((size, len(thing)), np.complex64)
         for transfer, (slopes, index) in zip(transfers, frames, strict=True):
-            rows = np.ascontiguousarray(self._transfers(slopes) * strength, complex)
-            matrix[np.ix_(index, index)] += rows.view(float) @ rows.view(float).T
+            rows = self._transfers(slopes) * strength
+            matrix[np.ix_(index, index)] += rows.view(np.float32) @ rows.view(np.float32).T
             mimicked[index] += rows * (transfer.conj() / np.sqrt(information))
-        return matrix - mimicked.view(float) @ mimicked.view(float).T
+        return matrix - mimicked.view(np.float32) @ mimicked.view(np.float32).T
 
     def shifts_px(self) -> Array:
         """Of each frame from the first, in binned pixels, by the phase of their cross-spectrum."""

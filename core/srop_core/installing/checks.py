@@ -19,6 +19,7 @@ Finding = tuple[Literal["ok", "note", "broken"], str]  # the text has the cure o
 REQUIRED = {
     "numpy": "numpy",
     "scipy": "scipy.fft",
+    "ducc0": "ducc0",
     "PyQt6": "PyQt6.QtWidgets",
     "pyqtgraph": "pyqtgraph",
     "tifffile": "tifffile",

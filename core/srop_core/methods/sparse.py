@@ -17,7 +17,7 @@ from srop_core.arrays import Array
 from srop_core.methods.projection.belief import Belief, axis_error_px
 from srop_core.methods.projection.cycle import Reflections, first_phasor
 from srop_core.methods.projection.planes import Planes, energy, with_halo_restored
-from srop_core.model.sampler import phasor_of
+from srop_core.model.fourier import phasor_of
 from srop_core.solution import Problem, Snapshot, Solution, Uncertainty
 
 ITERATION_LIMIT = 2000

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from srop_core.optics.grid import Grid
 from srop_core.result import Fitted
 
 _KEPT_SIGMAS, _KEPT_DRIFT = 2.0, 0.1  # a kept value may be off by so many standard errors, and this share of its prior
-_LARGEST_STACK = 160  # pixels across a grid
 KEPT_DOF = 4.0  # and now and then by far more, as with another bead
 Fixed = Mapping[str, slice | list[int]]  # by component, the unknowns that a fit leaves alone
 ALL = slice(None)
@@ -50,7 +49,7 @@ class Basis(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Shapes(Basis):
-    """A sum of fixed shapes, such as Zernike terms or the pistons of segments."""
+    """A sum of fixed shapes, such as the pistons of segments."""
 
     shapes: Array  # float32 (count, rows, columns), or (count, frames, rows, columns)
 
@@ -67,32 +66,14 @@ class Shapes(Basis):
 
 @dataclass(frozen=True, eq=False)
 class Zernikes(Basis):
-    """Terms as the polynomials in x and y that they are, so that a large grid needs no stack of their shapes."""
+    """Terms as the polynomials in x and y that they are, which takes far less work than a stack of their shapes."""
 
     nolls: tuple[int, ...]
     grid: Grid
 
-    @classmethod
-    def of(cls, nolls: Iterable[int], grid: Grid) -> Basis:
-        """On a small grid the stack is quicker."""
-        terms = cls(tuple(nolls), grid)
-        return terms if grid.size > _LARGEST_STACK else Shapes(terms.stack)
-
-    @cached_property
-    def _factors(self) -> tuple[Array, Array]:
-        coefficients = zernike.chebyshev_coefficients(max(self.nolls))[np.subtract(self.nolls, 1)]
-        return coefficients, np.polynomial.chebyshev.chebvander(self.grid.axis, coefficients.shape[1] - 1)
-
     def map(self, values: Array) -> Array:
-        coefficients, axis = self._factors
-        return (axis @ np.tensordot(np.atleast_2d(values), coefficients, 1)).astype("f4") @ axis.T.astype("f4")
-
-    @property
-    def stack(self) -> Array:
-        stack, (first, *_, last) = zernike.basis(max(self.nolls), self.grid), self.nolls
-        return (
-            stack[first - 1 : last] if self.nolls == (*range(first, last + 1),) else stack[np.subtract(self.nolls, 1)]
-        )
+        coefficients, axis = _polynomials(self.nolls, self.grid)
+        return (axis.T @ (values @ coefficients).reshape(-1, len(axis), len(axis)) @ axis).astype(np.float32)
 
     def jacobian(self, values: Array) -> Array:
         return self.some_slopes(values, np.arange(len(self.nolls)))
@@ -101,8 +82,16 @@ class Zernikes(Basis):
         return self.map(np.eye(len(self.nolls))[picked])[:, None]
 
     def adjoint(self, values: Array, by_map: Array) -> Array:
-        coefficients, axis = self._factors
-        return np.tensordot(axis.T @ (by_map @ axis.astype("f4")), coefficients, ((1, 2), (1, 2))).reshape(values.shape)
+        coefficients, axis = _polynomials(self.nolls, self.grid)
+        return (axis @ by_map @ axis.T).reshape(*values.shape[:-1], -1) @ coefficients.T
+
+
+@lru_cache(maxsize=64)
+def _polynomials(nolls: tuple[int, ...], grid: Grid) -> tuple[Array, Array]:
+    """Each term's coefficients, and the Chebyshev polynomials as rows. High orders cancel, and so need float64."""
+    coefficients = zernike.chebyshev_coefficients(max(nolls))[np.subtract(nolls, 1)]
+    axis = np.polynomial.chebyshev.chebvander(grid.axis, coefficients.shape[1] - 1)
+    return coefficients.reshape(len(nolls), -1), np.ascontiguousarray(axis.T)
 
 
 @dataclass(frozen=True, eq=False)

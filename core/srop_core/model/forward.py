@@ -19,8 +19,9 @@ from scipy import fft
 
 from srop_core.arrays import Array
 from srop_core.model.component import Basis, Component, Site, Values
+from srop_core.model.fourier import padded, phasor_of, transformed
 from srop_core.model.observation import ModelGrid
-from srop_core.model.sampler import ASPECT, BLUR, OF_SAMPLER, SCALE, Sampler, phasor_of
+from srop_core.model.sampler import ASPECT, BLUR, OF_SAMPLER, SCALE, Sampler
 from srop_core.optics.geometry import spot_radius_px
 from srop_core.optics.propagation import colours
 from srop_core.threads import heed_cancel, shared
@@ -262,16 +263,14 @@ class Model:
     def _transform(self, field: Array, sampler: Sampler) -> Array:
         heed_cancel()
         nodes, (rows, columns) = self.model_grid.nodes, sampler.spans
-        return fft.fft(fft.fft(field, nodes, axis=-1)[..., columns], nodes, axis=-2, overwrite_x=True)[..., rows, :]
+        wide = transformed(padded(field, -1, nodes), -1)[..., columns]
+        return transformed(padded(wide, -2, nodes), -2)[..., rows, :]
 
     def _transformed_back(self, far: Array, weights: Array, sampler: Sampler) -> Array:
         """The adjoint of the transform, applied to their product."""
         nodes, size, (rows, columns) = self.model_grid.nodes, self.model_grid.grid.size, sampler.spans
-        tall = np.zeros((*far.shape[:-2], nodes, far.shape[-1]), far.dtype)
-        wide = np.zeros((*far.shape[:-2], size, nodes), far.dtype)
-        np.multiply(far, weights, out=tall[..., rows, :])
-        wide[..., columns] = fft.ifft(tall, axis=-2, norm="forward", overwrite_x=True)[..., :size, :]
-        return fft.ifft(wide, axis=-1, norm="forward", overwrite_x=True)[..., :size]
+        tall = transformed(padded(far * weights, -2, nodes, rows.start), -2, forward=False)[..., :size, :]
+        return transformed(padded(tall, -1, nodes, columns.start), -1, forward=False)[..., :size]
 
 
 def _pass_of(image: Image, frame: slice) -> _Pass:

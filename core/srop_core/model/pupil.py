@@ -23,6 +23,7 @@ from srop_core.model.component import (
     widths,
 )
 from srop_core.model.observation import ModelGrid, Observation
+from srop_core.optics import zernike
 from srop_core.optics.grid import Grid
 from srop_core.result import Fitted
 
@@ -73,7 +74,7 @@ class Beam(Component):
         return self._basis(grid).map(values)[0]
 
     def brightening(self, observation: Observation, grid: Grid) -> Array:
-        return Zernikes(_BEAM_NOLLS, grid).stack
+        return zernike.basis(max(_BEAM_NOLLS), grid)[np.subtract(_BEAM_NOLLS, 1)]
 
     def fitted(self, values: Array, observation: Observation) -> Iterable[Fitted]:
         if observation.calibration:
@@ -87,7 +88,7 @@ class Beam(Component):
         yield Fitted("edge_intensity", rim, None if measured else edge, f"The rim has {rim:.0%} of {whose} light.")
 
     def _basis(self, grid: Grid) -> Basis:
-        return Exponential(Zernikes.of(_BEAM_NOLLS, grid), most=5)
+        return Exponential(Zernikes(_BEAM_NOLLS, grid), most=5)
 
 
 def edge(distance_px: Array) -> Array:
@@ -154,14 +155,14 @@ class Uneven(Component):
         return self._basis(grid).map(values)[0]
 
     def brightening(self, observation: Observation, grid: Grid) -> Array:
-        return Zernikes(_UNEVEN_NOLLS, grid).stack
+        return zernike.basis(max(_UNEVEN_NOLLS), grid)[np.subtract(_UNEVEN_NOLLS, 1)]
 
     def fitted(self, values: Array, observation: Observation) -> Iterable[Fitted]:
         share = 2 * float(np.linalg.norm(values))
         yield Fitted("uneven_intensity", share, None, f"The pupil's intensity is uneven by {share:.0%} RMS.")
 
     def _basis(self, grid: Grid) -> Basis:
-        return Exponential(Zernikes.of(_UNEVEN_NOLLS, grid), most=2)
+        return Exponential(Zernikes(_UNEVEN_NOLLS, grid), most=2)
 
 
 class Shadow(Component):

@@ -9,23 +9,15 @@ from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
 
 from srop_core.arrays import Array
+from srop_core.model.fourier import from_harmonics, harmonics_of, padded, phasor_of
 from srop_core.model.observation import ModelGrid
 
 OF_SAMPLER = SCALE, BLUR, ASPECT = "scale", "blur", "aspect"  # the components whose unknowns act here
 Spectrum = Sequence[tuple[float, float]]  # each wavelength over the central one, and its share of the light
 _BLUR_SIGMAS = 3.5  # from further away, blur brings no light
 _FADING_NODES = 7  # past the cutout; with these, the crop changes a spot by less than 1e-4 of its peak
-
-
-def phasor_of(phase_rad: Array) -> Array:
-    """exp(i phase) in complex64. Real float32 sines are several times faster than a complex exponential."""
-    phase_rad, phasor = np.asarray(phase_rad, np.float32), np.empty(phase_rad.shape, np.complex64)
-    np.cos(phase_rad, out=phasor.real)
-    np.sin(phase_rad, out=phasor.imag)
-    return phasor
 
 
 class _Harmonics:
@@ -79,16 +71,15 @@ class _AxisMatrix:
 
     def adjoint(self, by_matrix: Array) -> Array:
         """A cost's gradient by the same two, at a third of the price."""
-        whole = np.zeros((*by_matrix.shape[:-1], self._nodes), np.float32)
-        np.multiply(by_matrix, self._fade, out=whole[..., self.span])
-        by_wave = fft.rfft(whole)[:, None, :, : self._wave.shape[-1]].conj() * self._wave
+        whole = padded(by_matrix * self._fade, -1, self._nodes, self.span.start)
+        by_wave = harmonics_of(whole)[:, None, :, : self._wave.shape[-1]].conj() * self._wave
         by_wave[..., 0] /= 2  # the others stand for their mirror images too
         plain, _, by_variance = (self._changes * by_wave.sum(-2, keepdims=True)).real.reshape(3, -1).sum(1)
         by_offset = (self._changes[1] * (self._offsets_px.T.astype(np.complex64) @ by_wave)).real.sum()
         return np.array([plain + by_offset, by_variance]) * (2 / self._nodes)
 
     def _on_nodes(self, harmonics: Array) -> Array:
-        return fft.irfft(harmonics, self._nodes)[..., self.span] * self._fade
+        return from_harmonics(harmonics, self._nodes)[..., self.span] * self._fade
 
 
 @lru_cache(maxsize=64)

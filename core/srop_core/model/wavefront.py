@@ -50,7 +50,7 @@ class Terms(Component):
         return self._shapes(grid).map(values)[0]
 
     def _shapes(self, grid: Grid) -> Basis:
-        return Zernikes.of(range(FIRST_NOLL, self.last_noll + 1), grid)
+        return Zernikes(tuple(range(FIRST_NOLL, self.last_noll + 1)), grid)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Tilt(Component):
         return Prior(np.full((observation.frames, 2), 1e3), reach=2.5)
 
     def bases(self, model_grid: ModelGrid) -> Mapping[Site, Basis]:
-        return {Site.PHASE: Zernikes.of((2, 3), model_grid.grid)}
+        return {Site.PHASE: Zernikes((2, 3), model_grid.grid)}
 
 
 @dataclass(frozen=True)

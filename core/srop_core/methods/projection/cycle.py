@@ -12,7 +12,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.methods.projection.planes import TINY, Planes, energy
-from srop_core.model.sampler import phasor_of
+from srop_core.model.fourier import phasor_of
 from srop_core.solution import Problem, Snapshot, Solution
 
 WARM_MISFIT_GAIN = 0.8  # a warm start must explain the new frame this much better than the first guess does

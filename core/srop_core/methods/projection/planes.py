@@ -10,7 +10,7 @@ from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import border
 from srop_core.methods.projection.transform import summed_over_strips, transform_for
-from srop_core.model.sampler import phasor_of
+from srop_core.model.fourier import phasor_of
 from srop_core.settings import Camera
 from srop_core.solution import Problem
 

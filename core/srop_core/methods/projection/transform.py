@@ -9,7 +9,9 @@ import numpy as np
 import scipy.fft
 
 from srop_core.arrays import Array
+from srop_core.model.fourier import convolved, padded, transformed
 from srop_core.threads import shared
+from srop_core.workers import core_count
 
 THREADED_FROM_PIXELS = 400**2  # smaller jobs end before a second thread has started
 STRIP_PIXELS = 2**16
@@ -80,26 +82,20 @@ class PaddedFft:
         memory = np.empty((frames, period_px, period_px + 8 * (period_px > 256)), np.complex64)
         self._bytes, self._far = memory.view(np.uint8), memory[:, :, :period_px]
         self._columns, self._corner = memory[:, :, :size], memory[:, :size, :size]
-        self._workers = -1 if frames * period_px**2 >= THREADED_FROM_PIXELS else 1
+        self._threads = core_count() if frames * period_px**2 >= THREADED_FROM_PIXELS else 1
 
     def forward(self, field: Array, factor: Array) -> Array:
         self._bytes.fill(0)
         np.multiply(field, factor, out=self._corner)
-        self._in_place(scipy.fft.fft, self._columns, 1, "backward")
-        self._in_place(scipy.fft.fft, self._far, 2, "backward")
-        return self._far
+        transformed(self._columns, -2, threads=self._threads)
+        return transformed(self._far, -1, threads=self._threads)
 
     def backward(self, far: Array) -> Array:
         if far is not self._far:
             self._far[...] = far
-        self._in_place(scipy.fft.ifft, self._far, 2, "forward")
-        self._in_place(scipy.fft.ifft, self._columns, 1, "forward")
+        transformed(self._far, -1, False, self._threads)
+        transformed(self._columns, -2, False, self._threads)
         return self._corner
-
-    def _in_place(self, function: Callable[..., Array], values: Array, axis: int, scaled_direction: str) -> None:
-        result = function(values, None, axis, scaled_direction, True, self._workers)
-        if not np.may_share_memory(result, values):
-            values[...] = result  # scipy works in place today, but does not promise to
 
 
 class MatrixDft:
@@ -138,28 +134,26 @@ class ChirpZ:
     def __init__(self, size: int, period_px: float, window: tuple[range, range]) -> None:
         self.offsets_px = np.array(window[0]), np.array(window[1])
         self.scale, self._size = _scale(size, period_px), size
-        index, chirps, self._spectra = np.arange(size), [], []
-        for axis, shape in zip(window, ((-1, 1), (1, -1)), strict=True):
+        index, chirps, self._kernels = np.arange(size), [], []
+        for axis in window:
             lags = np.arange(scipy.fft.next_fast_len(size + len(axis)))
             lags[len(axis) :] -= len(lags)
-            spectrum = scipy.fft.fft(np.exp(1j * np.pi / period_px * lags**2))
-            self._spectra.append(spectrum.astype(np.complex64).reshape(shape))
+            self._kernels.append(np.exp(1j * np.pi / period_px * lags**2).astype(np.complex64))
             chirps.append(np.exp(-1j * np.pi / period_px * index * (index + 2 * axis.start)))
         self._chirp = np.outer(*chirps).astype(np.complex64)
 
     def forward(self, field: Array, factor: Array) -> Array:
-        half = _convolved(field * self._chirp * factor, self._spectra[0], 1)[:, : len(self.offsets_px[0])]
-        return _convolved(half, self._spectra[1], 2)[:, :, : len(self.offsets_px[1])]
+        half = _convolved(field * self._chirp * factor, self._kernels[0], -2)[:, : len(self.offsets_px[0])]
+        return _convolved(half, self._kernels[1], -1)[:, :, : len(self.offsets_px[1])]
 
     def backward(self, far: Array) -> Array:
-        half = _convolved(far, self._spectra[1].conj(), 2)[:, :, : self._size]
-        return _convolved(half, self._spectra[0].conj(), 1)[:, : self._size] * self._chirp.conj()
+        rows, columns = (np.roll(kernel[::-1], 1).conj() for kernel in self._kernels)
+        half = _convolved(far, columns, -1)[:, :, : self._size]
+        return _convolved(half, rows, -2)[:, : self._size] * self._chirp.conj()
 
 
-def _convolved(values: Array, spectrum: Array, axis: int) -> Array:
-    product = scipy.fft.fft(values, spectrum.size, axis, workers=-1)
-    product *= spectrum
-    return scipy.fft.ifft(product, axis=axis, overwrite_x=True, workers=-1)
+def _convolved(values: Array, kernel: Array, axis: int) -> Array:
+    return convolved(padded(values, axis, len(kernel)), kernel, axis, core_count())
 
 
 def _scale(size: int, period_px: float) -> float:
