@@ -10,17 +10,18 @@ from functools import partial
 from itertools import chain, count, islice
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from srop_core.arrays import Array
 from srop_core.inference.effects import BLURRED, MIMICKED, RIPPLE
 from srop_core.inference.estimate import Descent, Estimate, distance_rad
+from srop_core.inference.hessian import pupil_gradient
 from srop_core.inference.least_squares import CLEAR_COST, Minimum, correlated_excess, least_squares, multi_start
 from srop_core.inference.likelihood import EXPLAINED, HINTED
 from srop_core.inference.rays import Rays, term_slopes
 from srop_core.inference.smooth import SEARCH_GRID, SEARCH_NOLL
 from srop_core.model.component import ALL, Fixed
 from srop_core.model.observation import LEAST_SOFTENING_PX, FitWindow, known_pupil
-from srop_core.model.pupil import Obscuration
 from srop_core.model.wavefront import FIRST_NOLL, Vortex, past
 from srop_core.optics import zernike
 from srop_core.optics.geometry import defocus_rad
@@ -31,7 +32,7 @@ SOFT_NOLL = 15  # the last term on the softened frames
 VIBRATION = 0.5  # (λ·F)²: one start expects blur, which a sharp start would mimic with aberration
 SAME_MINIMUM_RAD = 0.05  # two fits this close would end at the same place
 _FRAMES = 3  # tell the local minima apart as well as a whole stack; two do not, on a rough bench
-_REACH, _SOFT_GUARD = 1.25, 2.4  # a search needs no faint rings, and so a smaller window and grid
+_REACH, _GUARD = 1.25, 2.4  # a search needs no faint rings, and so a smaller window and grid
 _SOFTENINGS = (
     (1 / 6, 64),
     (1 / 14, 96),
@@ -44,15 +45,18 @@ _BRIGHT_COST = 3e5  # with this much light, no wrong minimum fits down to the no
 _HOPELESS = 1.6  # times the best cost on the softened frames: such a start is not worth a sharp fit
 _LEVEL_SHARE = 0.03  # of what is unexplained: the model's errors move two minima's costs apart by less
 _VORTEX_HANDICAP = 2.0  # of its misfit: a vortex would fit the dark cores of any speckle
-_SETUP_HANDICAP = 0.5  # and of a fit with an undeclared obscuration or quite another scale
+_SCALE_HANDICAP = 0.5  # and of a fit with quite another scale
 _LEAST_MISFIT = 0.005  # of the cost of darkness: a handicap is of at least this, which any measured frame may leave
 _MISTYPED_SCALE = 0.12  # a logarithm
-_EVIDENT = 0.7  # of the first guess's cost: no chance likeness to a ripple's orders takes off the rest
-_CHARGES, _OBSCURATIONS, _OTHER_PUPILS = (1, -1, 2, -2, 3, -3, 4, -4), (0.25, 0.35, 0.5), 3  # the likeliest are tried
+_EVIDENT = 0.7  # of the cost without a ripple or a vortex: no chance likeness to one takes off the rest
+_CHARGES, _VORTICES = (1, -1, 2, -2, 3, -3, 4, -4), 3  # the likeliest are tried
+_CORE_REACH, _CORE_WIDTH = 0.7, 0.1  # in radii: where a vortex's dark core is sought, and how wide
+_VORTEX_SLACK = 1.3  # times the misfit of the terms alone: a vortex that is not there adds more
 _RANDOM_SIZE = 0.06  # rad of each random term for each λ·F of the spot's radius
 _SINGLE_SHARES = (-0.7, -0.35, 0.35, 0.7)  # of the spot, that the rays of a single term fill
 _DRAWS = 4  # of random terms, of which the one that looks best is a start
-_STARTS_PER_RAD, _MOST_STARTS = 8, 40  # aberrated ones
+_STARTS_PER_RAD, _MOST_STARTS = 10, 40  # aberrated ones
+_HARMLESS_RAD = 0.5  # a wrong minimum is never this flat
 _MOST_IN_PLANES = 8  # several planes leave few wrong minima
 _COARSE = Grid.of(32)
 
@@ -75,13 +79,13 @@ class _Search:
             *_, first = islice(self._starts, 2)
             self._starts, rays_px = chain([first, guess], self._starts), first.rays_px()
             half_px = max(half_px, observation.core_half_px(1, rays_px))
-        window = partial(observation.window, half_px, rays_px=rays_px)
+        window = partial(observation.window, half_px, _GUARD, rays_px=rays_px)
         self._sharp, least = window(most=SEARCH_GRID), max(_LEAST_SOFTENING, LEAST_SOFTENING_PX / observation.sampling)
         softenings = [(share * self._size, most) for share, most in _SOFTENINGS if share * self._size > least]
-        soft = (window(_SOFT_GUARD, softening, most=most) for softening, most in softenings)
+        soft = (window(softening, most=most) for softening, most in softenings)
         self._soft = [one for one in soft if one.softening > self._sharp.softening]
         self.found: list[Minimum] = []
-        self._softened: list[Estimate] = []  # where each start ended on the last of the softened frames
+        self._softened: list[Estimate] = []  # where each start ended on each of the softened frames
         self._turns = count()
 
     def starts(self) -> Iterator[Estimate]:
@@ -92,43 +96,43 @@ class _Search:
             yield start
             if self._excess() < EXPLAINED:
                 break
+        best = self.found[0].estimate
+        for vortex in (one for one in best.components if isinstance(one, Vortex)):  # its hand shows only faintly
+            yield _with_vortex(guess, -vortex.charge, complex(*best.values["vortex"]))
         if self._is_proven():
             return
-        if not self._sharp.softening:
+        if not self._sharp.softening and self.found[0].estimate.values["blur"][0] < VIBRATION / 2:
             yield guess.setting({"blur": guess.values["blur"] + [VIBRATION, 0]})
         most = _MOST_STARTS if symmetry(guess.bench).has_twin else _MOST_IN_PLANES
-        for number, start in enumerate(self._starts):
-            aberration_rad = np.linalg.norm(self.found[0].estimate.values["terms"])
-            wanted = min(_STARTS_PER_RAD * aberration_rad, most) if self._excess() > EXPLAINED else 0
-            if self._is_proven() or number >= max(wanted, 1):
+        for number, start in enumerate(self._starts, 1):
+            if self._is_proven():
                 return
             yield start
+            aberration_rad = np.linalg.norm(self.found[0].estimate.values["terms"]) - _HARMLESS_RAD
+            if self._excess() < EXPLAINED or number >= min(_STARTS_PER_RAD * aberration_rad, most):
+                return
 
     def descend(self, estimate: Estimate) -> Generator[Estimate, None, Minimum | None]:
         """None if the softened frames lead to a known minimum, or to a hopeless one."""
         # Softening hides fine detail that sometimes is the only guide, so every other start skips the softest window.
         for window in self._soft[next(self._turns) % 2 if len(self._soft) > 1 else 0 :]:
             estimate = yield from _fit(_on(estimate, window), sharp=False)
-        if self._soft and not self._is_promising(estimate):
+            if any(_same(estimate, other) for other in self._softened):
+                return None
+            self._softened.append(estimate)
+        if self._soft and self.found and not self._is_promising(estimate):
             return None
         estimate = yield from _fit(_on(estimate, self._sharp), sharp=True)
-        cost = estimate.cost * estimate.tempering
-        unexplained = max(cost - 0.5 * float(estimate.likelihood.weight.sum()), 0)
-        cost += _handicap(estimate) * max(
-            unexplained, _LEAST_MISFIT * estimate.likelihood.cost_of_darkness(), CLEAR_COST
-        )
-        return Minimum(estimate, cost, CLEAR_COST * max(_excess(estimate), 0.5) + _LEVEL_SHARE * unexplained)
+        unexplained, excess = max(_unexplained(estimate), 0), _excess(estimate)
+        least = _LEAST_MISFIT * estimate.likelihood.cost_of_darkness() * (excess > EXPLAINED)
+        cost = estimate.cost * estimate.tempering + _handicap(estimate) * max(unexplained, least, CLEAR_COST)
+        return Minimum(estimate, cost, CLEAR_COST * max(excess, 0.5) + _LEVEL_SHARE * unexplained)
 
     def _is_promising(self, soft: Estimate) -> bool:
-        earlier, best = [*self._softened], self.found[0] if self.found else None
-        self._softened.append(soft)
-        if best is None:
-            return True
-        if any(_same(soft, other) for other in earlier):
-            return False
-        if _handicap(soft) > _handicap(best.estimate):  # it must win by far, and so starts not far behind
-            return _on(soft, self._sharp).residual.cost < _HOPELESS * best.cost
-        return soft.cost < _HOPELESS * (_on(best.estimate, soft.window).cost + CLEAR_COST)
+        """Against the earlier fits to the same frames. With a component more, it must be clearly ahead already."""
+        least = min(other.cost for other in self._softened[:-1] if other.window == soft.window)
+        share = _EVIDENT if len(soft.components) > len(self.found[0].estimate.components) else _HOPELESS
+        return soft.cost < share * (least + CLEAR_COST)
 
     def _excess(self) -> float:
         return _excess(self.found[0].estimate)
@@ -149,10 +153,14 @@ class _Search:
             yield _with_terms(guess, np.array([-2 * np.mean(defocus_rad(bench.setup)) / math.sqrt(3)]))
         plain = self._look(guess)
         yield from (one for one in RIPPLE.proposals(plain) if _cost(one) < _EVIDENT * _cost(plain))
-        annuli = (_dimmed(plain.adding(Obscuration(), np.array([ratio])), 1 - ratio**2) for ratio in _OBSCURATIONS)
-        starts = [*(plain.adding(Vortex(charge)) for charge in _CHARGES), min(annuli, key=_cost)]
-        starts.sort(key=_cost)
-        yield from (one for one in starts[:_OTHER_PUPILS] if _cost(one) < _HOPELESS * _cost(plain))
+        best = self.found[0].estimate
+        if not symmetry(bench).has_twin:  # in one plane, focus and scale can hide a vortex's core
+            likeliest = min((_with_vortex(best, charge, _darkest(best)) for charge in (1, -1)), key=_cost)
+            if _unexplained(likeliest) > _VORTEX_SLACK * _unexplained(best):
+                return
+            yield likeliest
+        starts = sorted((plain.adding(Vortex(charge)) for charge in _CHARGES), key=_cost)
+        yield from (one for one in starts[:_VORTICES] if _cost(one) < _HOPELESS * _cost(plain))
 
     def _aberrated(self) -> Iterator[Estimate]:
         """The rays' own answer, which is right unless they cross. Then single terms and random mixes, in turn."""
@@ -173,13 +181,18 @@ def _cost(estimate: Estimate) -> float:
     return estimate.residual.cost
 
 
+def _unexplained(estimate: Estimate) -> float:
+    """The cost beyond that of noise alone, before tempering."""
+    return estimate.cost * estimate.tempering - 0.5 * float(estimate.likelihood.weight.sum())
+
+
 def _excess(estimate: Estimate) -> float:
     return correlated_excess(estimate, estimate.lit())
 
 
 def _same(one: Estimate, other: Estimate) -> bool:
     alike = one.components == other.components and abs(one.values["blur"] - other.values["blur"]).max() < MIMICKED
-    return alike and distance_rad(one, other) < _same_rad(one)
+    return alike and one.window == other.window and distance_rad(one, other) < _same_rad(one)
 
 
 def _same_rad(estimate: Estimate) -> float:
@@ -214,8 +227,7 @@ def _fixed(estimate: Estimate, sharp: bool) -> Fixed:
 def _handicap(estimate: Estimate) -> float:
     """The share of its misfit that a fit is charged for contradicting the setup, as it may be soaking up defects."""
     rescaled = abs(estimate.values["scale"] - estimate.priors["scale"].mean)[0] > _MISTYPED_SCALE
-    unusual = rescaled or "obscuration" in estimate.values
-    return _VORTEX_HANDICAP * ("vortex" in estimate.values) + _SETUP_HANDICAP * unusual
+    return _VORTEX_HANDICAP * ("vortex" in estimate.values) + _SCALE_HANDICAP * rescaled
 
 
 def _with_terms(guess: Estimate, terms_rad: Array) -> Estimate:
@@ -225,9 +237,18 @@ def _with_terms(guess: Estimate, terms_rad: Array) -> Estimate:
     return guess.setting({"terms": terms, "tilt": guess.values["tilt"] - np.r_[mean_slope.real, mean_slope.imag] / 2})
 
 
-def _dimmed(estimate: Estimate, share: float) -> Estimate:
-    """With the flux that makes up for a model that has become `share` times as bright."""
-    return estimate.setting({"flux": estimate.values["flux"] - math.log(share)})
+def _darkest(estimate: Estimate) -> complex:
+    """Where in the pupil, as x + iy, the frames most ask for less light."""
+    grid = estimate.grid
+    wish = gaussian_filter(-pupil_gradient(estimate)[1] * (grid.rho < _CORE_REACH), _CORE_WIDTH / grid.pitch)
+    row, column = np.unravel_index(wish.argmax(), wish.shape)
+    return complex(grid.axis[column], -grid.axis[row])
+
+
+def _with_vortex(estimate: Estimate, charge: int, core: complex) -> Estimate:
+    """The centroid stays where it was seen."""
+    tilt = estimate.values["tilt"] + charge * np.array([-core.imag, core.real]) / 2
+    return estimate.adding(Vortex(charge), np.array([core.real, core.imag])).setting({"tilt": tilt})
 
 
 def _facing_declared_side(estimate: Estimate) -> Estimate:
