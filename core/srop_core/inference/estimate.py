@@ -28,6 +28,7 @@ T = TypeVar("T")
 _CROP_GUARD = 2.1  # half-widths after which the predicted frames repeat
 _GAUSSIAN = 1e12  # degrees of freedom
 _COARSE = Grid.of(32)
+_MISFIT_FRAMES = 5  # of a stack stand for all
 _OUTERMOST = 0.9  # of the rays' reach: those past it carry next to no light, and need only not come round again
 
 
@@ -77,6 +78,11 @@ class Layout:
         *frames, count = self.shapes[name]
         start = self.slices[name].start + (frame * count if frames else 0)
         return np.arange(start, start + count)
+
+    def by_frame(self) -> Array:
+        """The places of all that each frame depends on: (frames, unknowns)."""
+        frames = range(self.shapes["flux"][0])
+        return np.array([np.concatenate([self.of_frame(name, frame) for name in self.slices]) for frame in frames])
 
     def prior(self, x: Array) -> tuple[float, Array]:
         """The prior's cost, and its gradient over `x` less the mean: inverse variances, where it is Gaussian."""
@@ -372,8 +378,9 @@ class Estimate:
         if isinstance(self.source, SceneLikelihood):
             return math.sqrt(self.residual.cost / max(self.source.signal_cost, 1.0))
         rows, columns = (slice(*np.searchsorted(offsets, [-half_px, half_px])) for offsets in self.cutout.offsets_px)
-        dark, counted = self.likelihood.noise.dark_adu, (self.residual.values[:, rows, columns] != 0).astype(np.float32)
-        data, model = (values[:, rows, columns] * counted for values in (self.cutout.signal_adu, self.image.signal_adu))
+        some = np.s_[:: math.ceil(self.frames / _MISFIT_FRAMES), rows, columns]
+        dark, counted = self.likelihood.noise.dark_adu, (self.residual.values[some] != 0).astype(np.float32)
+        data, model = (values[some] * counted for values in (self.cutout.signal_adu, self.image.signal_adu))
         difference = np.sqrt(np.maximum(model + dark, 0)) - np.sqrt(np.maximum(data + dark, 0))
         return math.sqrt(float(np.vdot(difference, difference)) / max(float(data.sum()), dark))
 

@@ -1,9 +1,9 @@
 """How firmly the frames hold the unknowns: the Gauss-Newton Hessian, and the Fisher information of the pupil."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from functools import wraps
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial, wraps
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,6 +23,7 @@ _JACOBIAN_GUARD, _COARSER = 2.1, 1.3  # for a Jacobian, and the ratio of grids f
 _HESSIAN_GRID = 160  # past this width, a longer wavelength tells as well how firmly the frames hold the unknowns
 _CORE_SHARE = 0.9  # of the spot's squared signal-to-noise ratio lies in the window on which the Jacobian is taken
 _BACKGROUND_STRIDE = 3  # beyond it, every third pixel each way shows a smooth background as well as all
+_SUM_SAMPLING = 1.15  # pixels a λ·F that give the sum of a product of two images to a few percent
 _RING_CYCLES = 4.0  # width of the rings over which the Fisher information is averaged: the first holds 50 samples
 _LEAST_INFORMATION = 1e-4  # of the greatest; below it the probe measures rounding
 T = TypeVar("T")
@@ -30,15 +31,13 @@ _ROUNDING = 2e-6  # of a float32 sum of products, relative to the diagonal
 _PROBE_RAD = 0.01
 
 
-def _frame_jacobian(
-    estimate: Estimate, frame: int, free: Mask, names: Collection[str] = (), pixels: Any = ...
-) -> tuple[Array, Array]:
+def _frame_jacobian(estimate: Estimate, frame: int, free: Mask, names: Collection[str] = ()) -> tuple[Array, Array]:
     """Of one frame's signal by the free unknowns, of all components or the named, and their places."""
     layout, slopes, index = estimate.layout, [], []
     for name in names or layout.slices:
         place = layout.of_frame(name, frame)
         if (picked := np.flatnonzero(free[place])).size:
-            slopes.append(estimate.model.jacobian(estimate.image, frame, name, picked)[pixels])
+            slopes.append(estimate.model.jacobian(estimate.image, frame, name, picked))
             index.append(place[picked])
     return np.concatenate(slopes, dtype=np.float32), np.concatenate(index)
 
@@ -46,7 +45,7 @@ def _frame_jacobian(
 def frame_rows(estimate: Estimate, frame: int, free: Mask, names: Collection[str] = ()) -> tuple[Array, Array]:
     """The Jacobian of one frame's residual, a row for each free unknown, and those unknowns' places in `x`."""
     (rows, index), residual = _frame_jacobian(estimate, frame, free, names), estimate.residual
-    rows *= residual.weight[frame]
+    rows *= residual.weight[frame] * estimate.window.stride
     return rows.reshape(len(index), -1), index
 
 
@@ -56,12 +55,15 @@ def by_frame(estimate: Estimate, work: Callable[[int], T], frames: Sequence[int]
     return shared(work, frames)
 
 
-def coarsened(estimate: Estimate) -> Estimate:
-    """On the coarsest grid that holds the window. A Jacobian needs far less accuracy than the image does."""
-    window = estimate.window
-    grid = estimate.observation.grid_for(window.half_px, _JACOBIAN_GUARD)[0]
-    worth_it = _COARSER * grid.size <= window.grid.size and not window.softening
-    return estimate.changed(window=window._replace(grid=grid)) if worth_it else estimate
+def coarsened(estimate: Estimate, strided: bool = True) -> Estimate:
+    """On the coarsest grid that holds the window, and on few pixels: a Jacobian needs less accuracy than the image."""
+    window, observation = estimate.window, estimate.observation
+    grid = observation.grid_for(window.half_px, _JACOBIAN_GUARD)[0]
+    if _COARSER * grid.size <= window.grid.size and not window.softening:
+        window = window._replace(grid=grid)
+    if strided and len(estimate.model.acting(Site.RESPONSE)) == 1:  # a mosaic's pattern is as fine as the pixels
+        window = window._replace(stride=max(1, int(observation.sampling / window.binning / _SUM_SAMPLING)))
+    return estimate if window == estimate.window else estimate.changed(window=window)
 
 
 def _stretched(estimate: Estimate) -> Estimate:
@@ -88,18 +90,6 @@ def _on_the_core(estimate: Estimate) -> Estimate:
     return _stretched(estimate) if large and not symmetry(estimate.bench).has_twin else coarsened(estimate)
 
 
-def _beyond(estimate: Estimate, core_px: float, frame: int, free: Mask) -> tuple[Array, Array]:
-    """The rows of the pixels past the core, where only the background counts. It is smooth, so a few will do."""
-    names = [name for name in estimate.model.acting(Site.BACKGROUND) if free[estimate.layout.slices[name]].any()]
-    if not names or core_px == estimate.window.half_px:
-        return np.zeros((0, 0)), np.zeros(0, int)
-    some, residual = np.s_[..., 1::_BACKGROUND_STRIDE, 1::_BACKGROUND_STRIDE], estimate.residual
-    weight = residual.weight[frame] * _BACKGROUND_STRIDE
-    weight[np.ix_(*(abs(offsets) < core_px for offsets in estimate.cutout.offsets_px))] = 0
-    rows, index = _frame_jacobian(estimate, frame, free, names, some)
-    return (rows * weight[some]).reshape(len(index), -1), index
-
-
 def with_hessian(estimate: Estimate, free: Mask | None = None) -> Estimate:
     """With a fresh Hessian by the free unknowns, or by all."""
     layout, free = estimate.layout, estimate.layout.free() if free is None else free
@@ -113,30 +103,37 @@ def with_hessian(estimate: Estimate, free: Mask | None = None) -> Estimate:
 
 def _of_spots(estimate: Estimate, free: Mask) -> Array:
     """In a long stack, a frame's Hessian stands for its neighbours' in defocus."""
-    layout, observation = estimate.layout, estimate.observation
-    diversity, matrix = observation.bench.setup.diversity, np.zeros((layout.size, layout.size))
-    sampled = observation.spread(
-        _HESSIAN_FRAMES if len(diversity.by_frame) == 1 and np.ptp(diversity.defocus) else observation.frames
-    )
+    diversity, matrix = estimate.bench.setup.diversity, np.zeros((len(free), len(free)))
+    few = estimate.thinned(_HESSIAN_FRAMES) if len(diversity.by_frame) == 1 and np.ptp(diversity.defocus) else estimate
+    sampled = list(range(few.frames) if few is estimate else few.observation.among)
     nearest = abs(np.subtract.outer(diversity.defocus, np.take(diversity.defocus, sampled))).argmin(1)
-    nearest[sampled] = range(len(sampled))
-    of_spot = (free & layout.free(dict.fromkeys(estimate.model.acting(Site.BACKGROUND), ALL))).any()
-    core = _on_the_core(estimate) if of_spot else estimate
-
-    def of_frame(frame: int) -> Array:
-        outer, places = _beyond(estimate, core.window.half_px if of_spot else 0, frame, free)
-        if not of_spot:
-            return outer @ outer.T
-        rows, index = frame_rows(core, frame, free)
-        product, among = rows @ rows.T, np.searchsorted(index, places)
-        product[np.ix_(among, among)] += outer @ outer.T
-        return product
-
-    for number, product in enumerate(by_frame(core, of_frame, sampled)):
-        for other in np.flatnonzero(nearest == number).tolist():
-            index = np.concatenate([layout.of_frame(name, other) for name in layout.slices])
-            matrix[np.ix_(index[free[index]], index[free[index]])] += product
+    nearest[sampled] = range(few.frames)
+    places, few_places, few_free = estimate.layout.by_frame(), few.layout.by_frame(), few.layout.free()
+    few_free[few_places] = free[places[sampled]]
+    for number, (product, index) in _products(few, few_free):
+        for own in places[nearest == number][:, np.searchsorted(few_places[number], index)]:
+            matrix[np.ix_(own, own)] += product
     return matrix
+
+
+def _products(estimate: Estimate, free: Mask) -> Iterator[tuple[int, tuple[Array, Array]]]:
+    """Each frame's JᵀJ with its unknowns' places: in the spot's core, and past it, where only the background counts."""
+    background, frames, core_px = estimate.model.acting(Site.BACKGROUND), range(estimate.frames), 0.0
+    of_spot = estimate.layout.free(dict.fromkeys(background, ALL))
+
+    def product(of: Estimate, frame: int, names: Collection[str] = (), past_px: float = 0) -> tuple[Array, Array]:
+        rows, index = frame_rows(of, frame, free, names)
+        if past_px:
+            rows *= np.logical_or.outer(*(abs(offsets) >= past_px for offsets in of.cutout.offsets_px)).ravel()
+        return rows @ rows.T, index
+
+    if (free & of_spot).any():
+        core = _on_the_core(estimate)
+        core_px = core.window.half_px
+        yield from enumerate(by_frame(core, partial(product, core), frames))
+    if (free & ~of_spot).any() and core_px < estimate.window.half_px:
+        sparse = estimate.changed(window=estimate.window._replace(stride=_BACKGROUND_STRIDE))
+        yield from ((frame, product(sparse, frame, background, core_px)) for frame in frames)
 
 
 def with_valid_hessian(estimate: Estimate, free: Mask | None = None) -> Estimate:
@@ -196,7 +193,7 @@ class _Probe(SparseScreen):
     kind = "probe"
 
 
-def _remembered(work: Callable[[Estimate], T]) -> Callable[[Estimate], T]:
+def remembered(work: Callable[[Estimate], T]) -> Callable[[Estimate], T]:
     """For as long as the estimate lives."""
     answers: WeakKeyDictionary[Estimate, T] = WeakKeyDictionary()
 
@@ -209,7 +206,7 @@ def _remembered(work: Callable[[Estimate], T]) -> Callable[[Estimate], T]:
     return remembering
 
 
-@_remembered
+@remembered
 def pupil_gradient(estimate: Estimate) -> Array:
     """The tempered cost's gradient by the phase and by the opacity of each pixel of the pupil."""
     grid, residual = estimate.grid, estimate.residual
@@ -220,7 +217,7 @@ def pupil_gradient(estimate: Estimate) -> Array:
     return np.array([slopes[probe.name] for probe in probes])
 
 
-@_remembered
+@remembered
 def pupil_information(estimate: Estimate) -> PupilInformation:
     """Probed with one faint screen of white noise, and averaged over rings of spatial frequency."""
     grid, inside, residual = estimate.grid, estimate.inside, estimate.residual

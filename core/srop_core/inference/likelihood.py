@@ -88,7 +88,7 @@ class Likelihood:
         self.target, self.weight = self.noise.stabilised(cutout.signal_adu)[0], cutout.weight
         self._bounds = cutout.at_least if noise_model.bounded else None
         if noise_model.hot:
-            self.weight = self.weight * (binned(~noise_model.sound(shape)[:, *cutout.region], binning) == 0)
+            self.weight = self.weight * ~cutout.holds(~noise_model.sound(shape))
         if cutout.at_least is not None and not noise_model.bounded:
             self.weight = self.weight * ~cutout.at_least
 

@@ -34,6 +34,7 @@ from srop_core.settings.setup import Calibration, Property
 
 SEARCH_GRID = 160  # the widest in the search, which so costs no more for any larger spot
 SEARCH_NOLL = 22  # its last term
+_SETTLED_SHARE = 1e-3  # of the misfit: a step that gains less moves the map far less than the misfit does
 _NEAR = 6.0  # an excess below this is what the search leaves of a model that is right
 
 
@@ -153,7 +154,8 @@ def refine(estimate: Estimate) -> Descent:
         estimate = with_hyperparameters((yield from least_squares(estimate, {}, rounds=1, steps=15, tolerance=2)))
         if estimate.converged and (estimate.explained or estimate.tempering > SAME_TEMPERING * before > 1):
             break
-    estimate = yield from least_squares(estimate.with_noise(bounded=False), {}, rounds=5, steps=15, tolerance=0.1)
+    tolerance = 0.1 if estimate.explained else max(0.1, _SETTLED_SHARE * estimate.excess())
+    estimate = yield from least_squares(estimate.with_noise(bounded=False), {}, 5, 15, tolerance)
     for vortex in (one for one in estimate.components if isinstance(one, Vortex)):
         if (terms := vortex.as_terms(estimate.values["vortex"], estimate.observation.last_noll)) is not None:
             return (yield from refine(estimate.without("vortex").adding_terms(terms).with_own_priors()))

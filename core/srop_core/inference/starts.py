@@ -49,7 +49,7 @@ _SCALE_HANDICAP = 0.5  # and of a fit with quite another scale
 _LEAST_MISFIT = 0.005  # of the cost of darkness: a handicap is of at least this, which any measured frame may leave
 _MISTYPED_SCALE = 0.12  # a logarithm
 _EVIDENT = 0.7  # of the cost without a ripple or a vortex: no chance likeness to one takes off the rest
-_CHARGES, _VORTICES = (1, -1, 2, -2, 3, -3, 4, -4), 3  # the likeliest are tried
+_CHARGES, _VORTICES = (1, 2, 3, 4), 2  # the likeliest are tried
 _CORE_REACH, _CORE_WIDTH = 0.7, 0.1  # in radii: where a vortex's dark core is sought, and how wide
 _VORTEX_SLACK = 1.3  # times the misfit of the terms alone: a vortex that is not there adds more
 _RANDOM_SIZE = 0.06  # rad of each random term for each λ·F of the spot's radius
@@ -93,17 +93,19 @@ class _Search:
         guess = self._guess
         yield next(self._starts)
         for start in self._other_pupils() if self._excess() > EXPLAINED else ():
+            known = [*self.found]
             yield start
+            for new in (one.estimate for one in [*self.found] if all(one is not old for old in known)):
+                for vortex in (one for one in new.components if isinstance(one, Vortex)):  # its hand shows but faintly
+                    yield _with_vortex(guess, -vortex.charge, complex(*new.values["vortex"]))
             if self._excess() < EXPLAINED:
                 break
-        best = self.found[0].estimate
-        for vortex in (one for one in best.components if isinstance(one, Vortex)):  # its hand shows only faintly
-            yield _with_vortex(guess, -vortex.charge, complex(*best.values["vortex"]))
         if self._is_proven():
             return
-        if not self._sharp.softening and self.found[0].estimate.values["blur"][0] < VIBRATION / 2:
+        one_plane = symmetry(guess.bench).has_twin
+        if one_plane and not self._sharp.softening and self.found[0].estimate.values["blur"][0] < VIBRATION / 2:
             yield guess.setting({"blur": guess.values["blur"] + [VIBRATION, 0]})
-        most = _MOST_STARTS if symmetry(guess.bench).has_twin else _MOST_IN_PLANES
+        most = _MOST_STARTS if one_plane else _MOST_IN_PLANES
         for number, start in enumerate(self._starts, 1):
             if self._is_proven():
                 return

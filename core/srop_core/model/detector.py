@@ -169,9 +169,10 @@ class Mosaic(Component):
         return Prior(np.full(3, 0.2), reach=0.3)
 
     def bases(self, model_grid: ModelGrid) -> Mapping[Site, Basis]:
-        down, across = np.meshgrid(*((-1.0) ** np.r_[part] for part in model_grid.cutout.region), indexing="ij")
-        shapes = binned(np.array([down, across, down * across], np.float32), model_grid.cutout.binning)
-        return {Site.RESPONSE: Complement(Shapes(shapes))}
+        cutout = model_grid.cutout
+        down, across = np.meshgrid(*((-1.0) ** np.r_[part] for part in cutout.region), indexing="ij")
+        shapes = binned(np.array([down, across, down * across], np.float32), cutout.binning)
+        return {Site.RESPONSE: Complement(Shapes(shapes[:, :: cutout.stride, :: cutout.stride]))}
 
     def fitted(self, values: Array, observation: Observation) -> Iterable[Fitted]:
         share = float(np.linalg.norm(values))

@@ -15,11 +15,11 @@ def phasor_of(phase_rad: Array) -> Array:
 
 
 def padded(values: Array, axis: int, length: int, start: int = 0) -> Array:
-    """A copy amid zeros, from `start` on along an axis that is counted from the end."""
-    shape = list(values.shape)
-    shape[axis] = length
+    """A copy amid zeros, from `start` on along an axis."""
+    shape = [*values.shape]
+    shape[axis], end = length, start + shape[axis]
     result = np.zeros(shape, values.dtype)
-    result[..., start : start + values.shape[axis], *[slice(None)] * (-1 - axis)] = values
+    result.swapaxes(axis, -1)[..., start:end] = values.swapaxes(axis, -1)
     return result
 
 

@@ -50,6 +50,7 @@ class Cutout:
     offsets_px: tuple[Array, Array]  # of rows and columns from the spot, in camera pixels
     binning: int
     softening_px: float
+    stride: int = 1  # only every so many of the pixels are kept, each way
 
     @classmethod
     def of(cls, measurement: Measurement, half_px: float, binning: int = 1, softening_px: float = 0) -> "Cutout":
@@ -75,6 +76,16 @@ class Cutout:
         at_least, (tall, wide), (down, across) = clipped > 0 if clipped.max() > 0 else None, region, offsets
         return cls(signal, weight.astype(np.float32), at_least, (tall, wide), (down, across), binning, softening_px)
 
+    def strided(self, stride: int) -> "Cutout":
+        """With only every so many of its pixels, each way."""
+        some, (down, across) = np.s_[:, ::stride, ::stride], self.offsets_px
+        pixels = self.signal_adu[some], self.weight[some], None if self.at_least is None else self.at_least[some]
+        return Cutout(*pixels, self.region, (down[::stride], across[::stride]), self.binning, self.softening_px, stride)
+
+    def holds(self, marked: Mask) -> Mask:
+        """Which of its pixels hold a marked one of the measurement."""
+        return binned(marked[:, *self.region], self.binning)[:, :: self.stride, :: self.stride] > 0
+
 
 def _soft_bins(length: int, binning: int, sigma_px: float) -> Array:
     index = np.arange(length)
@@ -98,6 +109,7 @@ class FitWindow(NamedTuple):
     floor: float = 0.0  # the share of a large spot's level by which the model may be off, in the light and in the dark
     stretch: float = 1.0
     geometric: bool = False  # the softening hides the fringes, and the model is extrapolated to the true wavelength
+    stride: int = 1  # every so many pixels each way stand for all, in a sum over what is smooth
 
 
 class KnownPupil(NamedTuple):
@@ -259,7 +271,9 @@ class Observation:
     def model_grid(self, window: FitWindow) -> "ModelGrid":
         def make() -> ModelGrid:
             cutout = Cutout.of(self.measurement, window.half_px, window.binning, window.softening * self.sampling)
-            return ModelGrid(self.bench, self.sampling, self.spot_px, self.wide_half_px, window, cutout)
+            return ModelGrid(
+                self.bench, self.sampling, self.spot_px, self.wide_half_px, window, cutout.strided(window.stride)
+            )
 
         return self.kept(window, make)
 
