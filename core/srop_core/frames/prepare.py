@@ -17,7 +17,7 @@ from srop_core.frames.units import counts_per_sensor_count, in_file_counts, shif
 from srop_core.optics.pupil import Bench
 from srop_core.settings import SetupArrays, for_frames
 
-_GAIN_FRAMES = 8  # show the gain to a few percent; a fit then measures it again
+_GAIN_FRAMES = 5  # show the gain to a few percent; a fit then measures it again
 
 
 def prepare(frames: Array, bench: Bench, window: Window | None = None) -> Measurement:

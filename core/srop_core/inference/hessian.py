@@ -55,15 +55,16 @@ def by_frame(estimate: Estimate, work: Callable[[int], T], frames: Sequence[int]
     return shared(work, frames)
 
 
-def coarsened(estimate: Estimate, strided: bool = True) -> Estimate:
-    """On the coarsest grid that holds the window, and on few pixels: a Jacobian needs less accuracy than the image."""
-    window, observation = estimate.window, estimate.observation
-    grid = observation.grid_for(window.half_px, _JACOBIAN_GUARD)[0]
-    if _COARSER * grid.size <= window.grid.size and not window.softening:
-        window = window._replace(grid=grid)
-    if strided and len(estimate.model.acting(Site.RESPONSE)) == 1:  # a mosaic's pattern is as fine as the pixels
-        window = window._replace(stride=max(1, int(observation.sampling / window.binning / _SUM_SAMPLING)))
-    return estimate if window == estimate.window else estimate.changed(window=window)
+def coarsened(estimate: Estimate) -> Estimate:
+    """On the coarsest grid that holds the window. A Jacobian needs far less accuracy than the image does."""
+    window = estimate.window
+    grid = estimate.observation.grid_for(window.half_px, _JACOBIAN_GUARD)[0]
+    worth_it = _COARSER * grid.size <= window.grid.size and not window.softening
+    return estimate.changed(window=window._replace(grid=grid)) if worth_it else estimate
+
+
+def _strided(estimate: Estimate, stride: int) -> Estimate:
+    return estimate.changed(window=estimate.window._replace(stride=stride)) if stride > 1 else estimate
 
 
 def _stretched(estimate: Estimate) -> Estimate:
@@ -129,10 +130,12 @@ def _products(estimate: Estimate, free: Mask) -> Iterator[tuple[int, tuple[Array
 
     if (free & of_spot).any():
         core = _on_the_core(estimate)
+        if len(estimate.model.acting(Site.RESPONSE)) == 1:  # a mosaic or fringes may be as fine as the pixels
+            core = _strided(core, int(estimate.observation.sampling / estimate.window.binning / _SUM_SAMPLING))
         core_px = core.window.half_px
         yield from enumerate(by_frame(core, partial(product, core), frames))
     if (free & ~of_spot).any() and core_px < estimate.window.half_px:
-        sparse = estimate.changed(window=estimate.window._replace(stride=_BACKGROUND_STRIDE))
+        sparse = _strided(estimate, _BACKGROUND_STRIDE)
         yield from ((frame, product(sparse, frame, background, core_px)) for frame in frames)
 
 

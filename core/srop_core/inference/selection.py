@@ -20,7 +20,6 @@ _LEADING_SHARE = 0.25  # of the misfit; an effect that explains less may only be
 LESSER_SHARE = 0.03  # for a calibration, whose screens have had their turn
 _HOPEFUL = 0.3  # of the share that is asked for: the linearised fit can fall this far short of the real gain
 _TRIED_EFFECTS = 3  # of the most promising, in each round
-_SMOOTH_MISFIT = 4.0  # tempering over the mean square: past it, a quarter of the pixels show the misfit as well
 _COSTLY_GRID = 160  # past this width the tests take seconds, and what leaves no misfit moves no ray
 _MOST_EFFECTS = 6  # adopted in one go
 _SUPPORTED_SIGMAS, _MISCALIBRATED_SIGMAS = 3.0, 2.0  # for `zernike` to keep a term, and a fault of the bench
@@ -132,13 +131,11 @@ def other_score_tests(estimate: Estimate) -> list[ScoreTest]:
         return []
     layout, residual = few.layout, few.residual
     # A coarse grid shows well what a trial changes, though not the residual itself.
-    coarse = coarsened(few, strided=tempering > _SMOOTH_MISFIT * np.mean(np.square(residual.influence[few.lit()])))
-    stride = coarse.window.stride
-    some = np.s_[:, ::stride, ::stride]
-    offset = residual.values[some] - coarse.residual.values
+    coarse = coarsened(few)
+    offset = residual.values - coarse.residual.values
     # The robust loss enters as fixed weights, so that a trial's cost is a plain sum of squares.
     weights = np.sqrt(residual.influence / np.where(residual.values, residual.values, np.inf) / np.float32(tempering))
-    weights = weights[some].reshape(few.frames, -1)
+    weights = weights.reshape(few.frames, -1)
 
     def weighted(one: Estimate, *names: str) -> list[tuple[Array, Array]]:
         pairs = by_frame(one, lambda frame: frame_rows(one, frame, one.layout.free(), names), range(few.frames))
@@ -151,7 +148,7 @@ def other_score_tests(estimate: Estimate) -> list[ScoreTest]:
         common[np.ix_(index, index)] += rows @ rows.T
 
     def linearised(trial: Estimate, own: list[tuple[Array, Array]]) -> tuple[float, Array, Array, Array]:
-        x, values = trial.x, (trial.residual.values + offset).reshape(weights.shape) * weights * stride
+        x, values = trial.x, (trial.residual.values + offset).reshape(weights.shape) * weights
         cost, prior = trial.layout.prior(x)
         matrix, gradient = np.diag(prior), (x - trial.layout.mean) * prior
         matrix[: layout.size, : layout.size] += common * (1 + 2e-6 * np.eye(layout.size))

@@ -34,6 +34,7 @@ from srop_core.settings.setup import Calibration, Property
 
 SEARCH_GRID = 160  # the widest in the search, which so costs no more for any larger spot
 SEARCH_NOLL = 22  # its last term
+FIRST_FRAMES = 4  # of a longer stack come most of the way, which leaves only a few steps for all
 _SETTLED_SHARE = 1e-3  # of the misfit: a step that gains less moves the map far less than the misfit does
 _NEAR = 6.0  # an excess below this is what the search leaves of a model that is right
 
@@ -142,6 +143,24 @@ def first_guess(observation: Observation, reach: float | None = None) -> Estimat
 def refine(estimate: Estimate) -> Descent:
     """From near the answer to the answer, learning on the way how far the model can be trusted."""
     estimate = estimate.changed(window=estimate.suited_window(estimate.window.half_px)).with_noise(knee=KNEE)
+    if estimate.frames > 2 * FIRST_FRAMES:
+        estimate = estimate.taking((yield from _approached(estimate.thinned(FIRST_FRAMES))))
+    estimate = yield from _approached(estimate)
+    tolerance = 0.1 if estimate.explained else max(0.1, _SETTLED_SHARE * estimate.excess())
+    estimate = yield from least_squares(estimate.with_noise(bounded=False), {}, 5, 15, tolerance)
+    for vortex in (one for one in estimate.components if isinstance(one, Vortex)):
+        if (terms := vortex.as_terms(estimate.values["vortex"], estimate.observation.last_noll)) is not None:
+            return (yield from refine(estimate.without("vortex").adding_terms(terms).with_own_priors()))
+    if estimate.window.geometric:  # rays have an error of their own, which a coarser model has more of
+        window, most = estimate.window, estimate.grid.size * 2 // 3
+        coarser = estimate.observation.window(window.half_px, rays_px=estimate.rays_px(), most=most)
+        other = yield from least_squares(estimate.changed(window=coarser, hessian=None), {}, 2, 15, tolerance=0.5)
+        estimate = estimate.changed(spread_rad=distance_rad(estimate, other))
+    return (yield from among_other_minima(estimate, estimate.components))
+
+
+def _approached(estimate: Estimate) -> Descent:
+    """Fits and hyperparameters in turn, until the noise model has settled."""
     if correlated_excess(estimate, estimate.lit()) > _NEAR:
         estimate = with_tempering(estimate)
     if estimate.grid.size > SEARCH_GRID:  # the search went by rays, which place the rim only to a fringe or so
@@ -154,14 +173,4 @@ def refine(estimate: Estimate) -> Descent:
         estimate = with_hyperparameters((yield from least_squares(estimate, {}, rounds=1, steps=15, tolerance=2)))
         if estimate.converged and (estimate.explained or estimate.tempering > SAME_TEMPERING * before > 1):
             break
-    tolerance = 0.1 if estimate.explained else max(0.1, _SETTLED_SHARE * estimate.excess())
-    estimate = yield from least_squares(estimate.with_noise(bounded=False), {}, 5, 15, tolerance)
-    for vortex in (one for one in estimate.components if isinstance(one, Vortex)):
-        if (terms := vortex.as_terms(estimate.values["vortex"], estimate.observation.last_noll)) is not None:
-            return (yield from refine(estimate.without("vortex").adding_terms(terms).with_own_priors()))
-    if estimate.window.geometric:  # rays have an error of their own, which a coarser model has more of
-        window, most = estimate.window, estimate.grid.size * 2 // 3
-        coarser = estimate.observation.window(window.half_px, rays_px=estimate.rays_px(), most=most)
-        other = yield from least_squares(estimate.changed(window=coarser, hessian=None), {}, 2, 15, tolerance=0.5)
-        estimate = estimate.changed(spread_rad=distance_rad(estimate, other))
-    return (yield from among_other_minima(estimate, estimate.components))
+    return estimate

@@ -32,7 +32,7 @@ SOFT_NOLL = 15  # the last term on the softened frames
 VIBRATION = 0.5  # (λ·F)²: one start expects blur, which a sharp start would mimic with aberration
 SAME_MINIMUM_RAD = 0.05  # two fits this close would end at the same place
 _FRAMES = 3  # tell the local minima apart as well as a whole stack; two do not, on a rough bench
-_REACH, _GUARD = 1.25, 2.4  # a search needs no faint rings, and so a smaller window and grid
+_REACH, _SOFT_GUARD = 1.25, 2.4  # a search needs no faint rings, and so a smaller window and grid
 _SOFTENINGS = (
     (1 / 6, 64),
     (1 / 14, 96),
@@ -79,10 +79,10 @@ class _Search:
             *_, first = islice(self._starts, 2)
             self._starts, rays_px = chain([first, guess], self._starts), first.rays_px()
             half_px = max(half_px, observation.core_half_px(1, rays_px))
-        window = partial(observation.window, half_px, _GUARD, rays_px=rays_px)
+        window = partial(observation.window, half_px, rays_px=rays_px)
         self._sharp, least = window(most=SEARCH_GRID), max(_LEAST_SOFTENING, LEAST_SOFTENING_PX / observation.sampling)
         softenings = [(share * self._size, most) for share, most in _SOFTENINGS if share * self._size > least]
-        soft = (window(softening, most=most) for softening, most in softenings)
+        soft = (window(_SOFT_GUARD, softening, most=most) for softening, most in softenings)
         self._soft = [one for one in soft if one.softening > self._sharp.softening]
         self.found: list[Minimum] = []
         self._softened: list[Estimate] = []  # where each start ended on each of the softened frames

@@ -8,7 +8,7 @@ import numpy as np
 
 from srop_core.errors import InputError
 from srop_core.inference.estimate import Estimate, distance_rad
-from srop_core.inference.hessian import with_hessian
+from srop_core.inference.hessian import with_valid_hessian
 from srop_core.inference.least_squares import CLEAR_COST, Minimum, least_squares, multi_start, with_learnt_priors
 from srop_core.inference.likelihood import HINTED, SceneLikelihood, restored
 from srop_core.inference.smooth import first_guess
@@ -65,14 +65,14 @@ def _steps(guess: Estimate) -> Steps:
     found: list[Minimum] = []
     best = yield from shown("searching", (0, 0.7), 40, multi_start(_starts(guess, found), _descend, found))
     for tolerance in 1, 0.1:
-        best = with_learnt_priors(with_hessian(_weighed(best), best.layout.free()))
+        best = with_learnt_priors(with_valid_hessian(_weighed(best)))
         best = yield from shown("fitting the wavefront", (0.7, 0.9), 10, least_squares(best, _FIXED, 3, 15, tolerance))
     best, distances_rad = _weighed(best), []
     for corner in 0, 1:
         part = least_squares(_weighed(_in_corner(best, corner)), _FIXED, rounds=2, steps=10, tolerance=1)
         distances_rad.append(distance_rad(best, (yield from shown("checking on parts", (0.9, 1), 10, part))))
     best = best.changed(spread_rad=math.hypot(*distances_rad) / math.sqrt(2))
-    return Conclusion(best, uncertainty_of(with_hessian(best)))
+    return Conclusion(best, uncertainty_of(with_valid_hessian(best)))
 
 
 def _in_corner(estimate: Estimate, corner: int) -> Estimate:
@@ -83,7 +83,7 @@ def _in_corner(estimate: Estimate, corner: int) -> Estimate:
     pixels = {name: getattr(measurement, name)[part] for name in ("counts_adu", "usable", "saturated")}
     centroids = np.zeros_like(measurement.centroids_px) + shape // 2
     half = Observation(estimate.bench, replace(measurement, centroids_px=centroids, **pixels))
-    return estimate.changed(observation=half, hessian=None)
+    return estimate.changed(observation=half)
 
 
 def _starts(guess: Estimate, found: list[Minimum]) -> Iterator[Estimate]:

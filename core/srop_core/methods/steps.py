@@ -15,7 +15,7 @@ from srop_core.inference.estimate import Estimate
 from srop_core.inference.hessian import inverse, precision, with_hessian
 from srop_core.inference.least_squares import least_squares, without_hot_pixels
 from srop_core.inference.selection import considering
-from srop_core.inference.smooth import calibration_of, first_guess, refine
+from srop_core.inference.smooth import FIRST_FRAMES, calibration_of, first_guess, refine
 from srop_core.inference.starts import cold_start
 from srop_core.inference.uncertainty import uncertainty_of
 from srop_core.methods.answer import Conclusion, answer, predicted_adu, used_pixels, wavefront_rad
@@ -81,7 +81,7 @@ def snapshots(guess: Estimate, steps: Steps, answered: Callable[[Conclusion], So
         step_rad, before, progress = _step_rad(estimate, before) or step_rad, estimate, max(progress, now)
         # Softened frames would flatter the curve, but a large spot has no others.
         flattering = estimate.window.softening and not estimate.window.floor
-        misfit = misfit or guess.misfit(half_px) if flattering else estimate.misfit(half_px)
+        misfit = misfit or guess.thinned(FIRST_FRAMES).misfit(half_px) if flattering else estimate.misfit(half_px)
         whole = estimate if estimate.observation is observation else whole
         estimate = estimate if estimate.observation.among else whole  # a check on part of the pixels is no new map
         phase, solution = partial(_phase_so_far, whole, estimate), partial(_answer_so_far, answered, whole, estimate)

@@ -60,12 +60,14 @@ class _Pattern:
         return any(name in names for name in self.maps)
 
     def add_gradients(self, gradients: dict[str, Array], by_total: Array, names: Collection[str]) -> None:
-        summed = lru_cache(partial(_summed_to, by_total))
+        sums: dict[tuple[int, ...], Array] = {}
         for name, basis in self._bases.items():
             if name in names:
                 others = self._others(name)
                 shape = self.total.shape if others else self.maps[name].shape
-                by_map = reduce(mul, (other.conj() for other in others), summed(shape))
+                if shape not in sums:
+                    sums[shape] = _summed_to(by_total, shape)
+                by_map = reduce(mul, (other.conj() for other in others), sums[shape])
                 by_map = by_map if np.iscomplexobj(self.maps[name]) else by_map.real
                 gradient = basis.adjoint(self._values[name], _summed_to(by_map, self.maps[name].shape))
                 gradients[name] = gradients[name] + gradient if name in gradients else gradient
@@ -294,6 +296,7 @@ def _joined(parts: list[Array], axis: int = -3) -> Array:
 
 def _summed_to(values: Array, shape: tuple[int, ...]) -> Array:
     """The adjoint of broadcasting."""
-    padded = (1,) * (values.ndim - len(shape)) + shape
-    axes = tuple(axis for axis, length in enumerate(padded) if length < values.shape[axis])
-    return (values.sum(axes) if axes else values).reshape(shape)
+    if values.size == math.prod(shape):
+        return values.reshape(shape)
+    lengths = (1,) * (values.ndim - len(shape)) + shape
+    return values.sum(tuple(axis for axis, length in enumerate(lengths) if length < values.shape[axis])).reshape(shape)
