@@ -1,5 +1,7 @@
 """Wavefronts that are neither a few terms nor a few pits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -47,11 +49,11 @@ def test_a_step_is_no_defect():
     assert map_error_rad(result, phase) < 0.04
 
 
-@pytest.mark.slow
-def test_a_vortex_off_centre_is_found_under_any_mix_of_terms():
-    for seed in range(4):
-        phase = terms_rad(random_terms(np.random.default_rng(seed), 0.3, 11)) + np.arctan2(Y - 0.05, X + 0.1)
-        assert PAIR.solve(phase, "zernike").shape == "vortex"
+@pytest.mark.parametrize(("seed", "charge", "declared_rad"), [(0, 1, (-4, 4)), (1, -1, (-4, 1, 5)), (2, -2, (5,))])
+def test_a_vortex_off_centre_is_found_under_any_mix_of_terms(seed, charge, declared_rad):
+    phase = terms_rad(random_terms(np.random.default_rng(seed), 0.5, 8)) + charge * np.arctan2(Y - 0.06, X + 0.16)
+    result = replace(PAIR, declared_rad=declared_rad, blur_px=1.5).solve(phase, "zernike")
+    assert {item.key: item.value for item in result.fitted}["vortex_charge"] == charge
 
 
 @pytest.mark.parametrize("charge", [1, -2])
