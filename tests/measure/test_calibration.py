@@ -84,9 +84,11 @@ def test_a_session_needs_the_file_no_more(tmp_path):
 
 
 def test_a_bench_that_has_changed_is_noticed():
+    rougher = frame(0.4 * _MOTTLED / _MOTTLED.std())
     turned = SINGLE.frames(np.rot90(OWN) + terms_rad(PART), np.rot90(APERTURE))
-    (reason, *_) = srop_core.retrieve(turned, setup_for(STORED, "zernike")).reasons
-    assert (reason.code, "no longer fit" in reason.text) == ("calibration", True)
+    for frames, words in (rougher, "no longer fit"), (turned, "better turned"):
+        (reason, *_) = srop_core.retrieve(frames, setup_for(STORED, "zernike")).reasons
+        assert (reason.code, words in reason.text) == ("calibration", True)
 
 
 def test_a_frame_from_the_wrong_side_of_focus_is_noticed():

@@ -132,6 +132,8 @@ def misorientation(phase_rad: Array, amplitude: Array, bench: Bench) -> str:
     flipped, step = np.unravel_index(costs.argmin(), costs.shape)
     if costs[0, 0] - costs.min() < _DECISIVE:
         return ""
+    if np.ptp(costs.min(1)) < _DECISIVE:  # a few low terms look alike either way
+        return "turned or flipped"
     return "flipped" if flipped else f"turned by {min(step * _STEP_DEG, 360 - step * _STEP_DEG)}°"
 
 

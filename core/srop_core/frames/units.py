@@ -11,7 +11,7 @@ from srop_core.optics.pupil import Bench
 _LEAST_STEP = 4  # the noise cannot tell two gains apart that are closer
 _PADDED_STEP = 16.0  # 12 bits in 16, when the low bits are filled and so show no steps
 _LEAST_LIT_PX = 200  # with fewer, only the dark noise can tell
-_LEAST_SAMPLING = 2.0  # below it, fine rings pass for shot noise
+_LEAST_SAMPLING = 2.25  # below it, fine rings and speckle pass for shot noise
 _LEAST_READ_E = 1.0  # hardly any camera is quieter, so a shift that would make it so is none
 
 
@@ -27,7 +27,8 @@ def counts_per_sensor_count(signal_adu: Array, usable: Mask, noise_adu: float, s
     gain, stepped = camera.gain_e_per_adu, step_adu >= _LEAST_STEP
     step = step_adu if stepped else _PADDED_STEP
     rounding_adu, read_e = step / math.sqrt(12), camera.read_noise_e
-    if not gain or not (stepped or (noise_adu > rounding_adu and (read_e or signal_adu.max() > 4095))):
+    peak_adu = signal_adu.max()
+    if not gain or not (stepped or (noise_adu > rounding_adu and (read_e or peak_adu >= 2**12) and peak_adu < 2**16)):
         return 1.0
     # Steps prove a shift, so the nearer gain wins. Without them, the noise must match the shifted gain closely.
     least, most = (math.sqrt(step), math.inf) if stepped else (step / 2, step * 2)

@@ -35,7 +35,6 @@ from srop_core.settings.setup import Calibration, Property
 SEARCH_GRID = 160  # the widest in the search, which so costs no more for any larger spot
 SEARCH_NOLL = 22  # its last term
 FIRST_FRAMES = 4  # of a longer stack come most of the way, which leaves only a few steps for all
-_SETTLED_SHARE = 1e-3  # of the misfit: a step that gains less moves the map far less than the misfit does
 _NEAR = 6.0  # an excess below this is what the search leaves of a model that is right
 
 
@@ -146,8 +145,7 @@ def refine(estimate: Estimate) -> Descent:
     if estimate.frames > 2 * FIRST_FRAMES:
         estimate = estimate.taking((yield from _approached(estimate.thinned(FIRST_FRAMES))))
     estimate = yield from _approached(estimate)
-    tolerance = 0.1 if estimate.explained else max(0.1, _SETTLED_SHARE * estimate.excess())
-    estimate = yield from least_squares(estimate.with_noise(bounded=False), {}, 5, 15, tolerance)
+    estimate = yield from least_squares(estimate.with_noise(bounded=False), {}, rounds=5, steps=15, tolerance=0.1)
     for vortex in (one for one in estimate.components if isinstance(one, Vortex)):
         if (terms := vortex.as_terms(estimate.values["vortex"], estimate.observation.last_noll)) is not None:
             return (yield from refine(estimate.without("vortex").adding_terms(terms).with_own_priors()))

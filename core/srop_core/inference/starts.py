@@ -155,14 +155,13 @@ class _Search:
             yield _with_terms(guess, np.array([-2 * np.mean(defocus_rad(bench.setup)) / math.sqrt(3)]))
         plain = self._look(guess)
         yield from (one for one in RIPPLE.proposals(plain) if _cost(one) < _EVIDENT * _cost(plain))
-        best = self.found[0].estimate
-        if not symmetry(bench).has_twin:  # in one plane, focus and scale can hide a vortex's core
+        best, one_plane = self.found[0].estimate, symmetry(bench).has_twin
+        if not one_plane:  # in one plane, focus and scale can hide a vortex's core
             likeliest = min((_with_vortex(best, charge, _darkest(best)) for charge in (1, -1)), key=_cost)
-            if _unexplained(likeliest) > _VORTEX_SLACK * _unexplained(best):
-                return
-            yield likeliest
+            yield from [likeliest] if _unexplained(likeliest) < _VORTEX_SLACK * _unexplained(best) else []
         starts = sorted((plain.adding(Vortex(charge)) for charge in _CHARGES), key=_cost)
-        yield from (one for one in starts[:_VORTICES] if _cost(one) < _HOPELESS * _cost(plain))
+        most = (_HOPELESS if one_plane else _VORTEX_SLACK) * _cost(plain)
+        yield from (one for one in starts[:_VORTICES] if _cost(one) < most)
 
     def _aberrated(self) -> Iterator[Estimate]:
         """The rays' own answer, which is right unless they cross. Then single terms and random mixes, in turn."""

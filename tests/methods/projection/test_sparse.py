@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from srop_core.errors import InputError
@@ -13,6 +13,7 @@ UNDECLARED = dict.fromkeys(("axis_px", "background_adu", *CAMERA))
 
 
 @given(st.integers(0, 1600), st.integers(0, 1000))
+@example(count=200, seed=189)  # whose speckle is as rough as the noise of 12 bits in 16
 def test_up_to_half_of_the_pixels_are_found_and_counted(solved, count, seed):
     run = solved(paper_setup(count, 1e7, seed), method="sparse")
     assert run.converged
