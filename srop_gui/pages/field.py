@@ -47,14 +47,14 @@ class FieldFrame(ImageView):
 
     def show_field(self, field: FieldResult, per_rad: float, unit: str) -> None:
         self.show_frame(field.frame)
-        drawn, items = wording.glyphs(field), [tag(one.number, one.column, one.row) for one in wording.labelled(field)]
+        drawn, items = wording.glyphs(field), []
         for strokes, colour, width in (drawn.bars, _ASTIGMATISM, 4), (drawn.arrows, _COMA, 2):
             ends = strokes.reshape(-1, 2).T
             items += [pg.PlotCurveItem(*ends, connect="pairs", pen=pen, antialias=True) for pen in edged(colour, width)]
         for places, symbol, colour in zip(drawn.marks, ("x", "star", "d"), ("w", _COMA, _ASTIGMATISM), strict=True):
             x, y = [place.column for place in places], [place.row for place in places]
             items.append(pg.ScatterPlotItem(x, y, symbol=symbol, size=16, pen="k", brush=colour))
-        self.overlay("field", *items)
+        self.overlay("field", *items, *(tag(one.number, one.column, one.row) for one in wording.labelled(field)))
         self.overlay("rings")
         scale = f"100 px: {100 * per_rad / drawn.px_per_rad:.2g} {unit}"
         self.set_title(f"→ coma (zero at ★)    ▬ astigmatism (zero at ◆)    ✖ set aside    {scale}")

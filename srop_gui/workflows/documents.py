@@ -123,7 +123,7 @@ class Documents:
             text, level, actions = self.opener.open(stack, reopen, load_setup(setup_path) if setup_path else None)
         self.note, self._setup_path = "", setup_path or self._setup_path
         pages.show_measurement()
-        if pages.measure.pages["Calibration"].isVisible():  # it would hide the new map
+        if any(pages.measure.pages[tab].isVisible() for tab in ("Calibration", "Truth")):  # they would hide the new map
             pages.show_tab("Retrieval")
         pages.column.reveal(pages.column.source)
         if known_bench and not session.obstacle and session.setup.diversity.frames == session.frame_count:

@@ -17,7 +17,7 @@ from srop_gui.pages.measure.view import ResultView, SessionMap, SessionView
 from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import ChoiceBox, Flag, mosaic, row
 from srop_gui.widgets.image_view import ImageView, SpotView, spot_square
-from srop_gui.widgets.notation import format_figure
+from srop_gui.widgets.notation import format_error
 from srop_gui.widgets.number_box import NumberBox
 from srop_gui.widgets.plot_view import Curve, PlotView
 
@@ -274,7 +274,7 @@ class TruthView(SessionView):
         self.truth.draw(truth_rad - piston_rad, setup, wrapped, self.phase.scale)
         self.error.draw(error_rad := simulation_error_rad(estimate_rad, truth_rad, setup), setup)
         rms = float(np.nanstd(error_rad)) * session.display.per_rad(setup)
-        self.error.set_title(f"Error {format_figure(rms, 2)} {session.display.unit} RMS")
+        self.error.set_title(f"Error {format_error(rms)} {session.display.unit} RMS")
 
 
 def _title(shown: SolveProgress | Result | None) -> str:
