@@ -18,6 +18,7 @@ from srop_gui.widgets import theme
 
 LEVELS: dict[Conformity, Verdict] = {"pass": "good", "fail": "bad", "undecided": "doubtful"}
 TRUST = {"good": "reliable", "doubtful": "doubtful", "bad": "unreliable"}  # a verdict, in the window's words
+_SPECS = {key: spec for table in TABLES.values() for key, spec in specs(table).items()}
 log = logging.getLogger("srop")
 
 
@@ -55,11 +56,10 @@ def in_labels(text: str) -> str:
     """A message of the core, with the setup's keys named as the window names them, and no clause on a flag."""
     if ".toml" in text:  # it is about a file, in which keys are what the user sees
         return text
-    tables = {key: spec for table in TABLES.values() for key, spec in specs(table).items()}
 
     def label(found: re.Match[str]) -> str:
         table, key, value = found.groups()
-        spec = specs(TABLES[table]).get(key) if table in TABLES else tables.get(key)
+        spec = specs(TABLES[table]).get(key) if table in TABLES else _SPECS.get(key)
         if not spec or not (table or value or "_" in key or key == "na"):
             return found[0]
         name = spec.label if found.start() == 0 or spec.label.isupper() else spec.label[0].lower() + spec.label[1:]

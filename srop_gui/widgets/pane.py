@@ -143,8 +143,12 @@ class Pane(QWidget):
             menu = QtWidgets.QMenu(self)
             menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
             menu.addAction("&Copy picture", lambda: copy_view(self))
-            menu.addAction("&Save picture…", errors_shown(self)(lambda: save_view(self, self)))
+            menu.addAction("&Save picture…", self._save_picture)
             menu.popup(event.globalPos())
+
+    def _save_picture(self) -> None:
+        with errors_shown(self):
+            save_view(self, self)
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         colours = theme.colours()

@@ -29,6 +29,10 @@ def test_a_field_is_solved_and_a_click_opens_a_spot(user, monkeypatch):
     window, view = user.window, user.window.pages.field.built
     assert view.isVisible() and view.summary.text() == summary and window.documents.unsaved() is None
 
+    user.will_pick(user.folder / "spots")
+    user.click(view.table_button)
+    assert (user.folder / "spots.csv").is_file()
+
     view.frame.picked.emit(297, 60)
     assert "edge cuts it" in view.banner.text()
     view.frame.picked.emit(62, 58)

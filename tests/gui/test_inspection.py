@@ -25,6 +25,10 @@ def test_terms_are_unticked_and_shown_in_each_unit_and_ordering(user):
     assert not user.session.is_stale() and user.session.setup.analysis.remove_noll == (8,)
     user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
     np.testing.assert_array_equal(user.session.result.phase_rad, result.phase_rad)
+    zernike.table.setCurrentCell([row.noll for row in zernike.terms].index(4), 0)
+    for focus in "keep", "best":
+        user.qtbot.keyClick(zernike.table, Qt.Key.Key_Space)
+        assert user.session.setup.analysis.focus == focus
 
     result, zernike = user.result(), user.window.measure.zernike
     user.choose(user.window.tools.unit, "nm")

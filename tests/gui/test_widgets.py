@@ -2,17 +2,20 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from PyQt6.QtCore import QLocale, QPoint, QPointF, Qt
-from PyQt6.QtGui import QWheelEvent
-from PyQt6.QtWidgets import QApplication
+from PyQt6.QtCore import QLocale, QPoint, QPointF, Qt, QTimer
+from PyQt6.QtGui import QContextMenuEvent, QWheelEvent
+from PyQt6.QtWidgets import QApplication, QFileDialog, QMenu
 
 from srop_core.errors import InputError
 from srop_gui.widgets import notation, theme
 from srop_gui.widgets.colour_bar import ColourScale
 from srop_gui.widgets.controls import PointBox, RegionsBox
+from srop_gui.widgets.forms import Dialog
 from srop_gui.widgets.image_view import ImageView
-from srop_gui.widgets.messages import Banner
+from srop_gui.widgets.messages import Banner, ask
 from srop_gui.widgets.number_box import NumberBox
+
+LEFT = Qt.MouseButton.LeftButton
 
 
 def typed(qtbot, box, text):
@@ -144,3 +147,32 @@ def test_text_has_the_contrast_that_wcag_asks_for(colours):
         for ground in colours.window, colours.plot:
             darker, lighter = sorted((luminance(text), luminance(ground)))
             assert (lighter + 0.05) / (darker + 0.05) >= 4.5
+
+
+def test_a_right_click_saves_the_picture(qtbot, monkeypatch, tmp_path):
+    qtbot.addWidget(view := ImageView("Phase"))
+    view.contextMenuEvent(QContextMenuEvent(QContextMenuEvent.Reason.Mouse, QPoint(), QPoint()))
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "view"), ""))
+    (menu := view.findChild(QMenu)).actions()[1].trigger()
+    menu.close()
+    assert (tmp_path / "view.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("key", "answer"), [(Qt.Key.Key_Return, "Replace"), (Qt.Key.Key_Escape, None)])
+def test_a_question_takes_its_first_answer_or_none(qtbot, key, answer):
+    QTimer.singleShot(0, lambda: qtbot.keyClick(QApplication.activeModalWidget(), key))
+    assert ask(None, "Replace it?", "Replace", "Keep both") == answer
+
+
+def test_a_click_on_a_dialogs_main_button_does_not_go_on_past_refused_text(qtbot):
+    qtbot.addWidget(dialog := Dialog(None, "Test", 300, 200))
+    dialog.lay_out(box := NumberBox(1), verb="Go", tip="", action=dialog.accept)
+    with qtbot.waitActive(dialog):
+        dialog.show()
+    box.setFocus()
+    qtbot.keyClicks(box, "x")
+    # Through the window, as a real click comes, which may move the focus first.
+    qtbot.mouseClick(dialog.windowHandle(), LEFT, pos=dialog.finish.mapTo(dialog, QPoint(5, 5)))
+    assert dialog.isVisible() and "give a number" in dialog.banner.text()
+    qtbot.mouseClick(dialog.windowHandle(), LEFT, pos=dialog.finish.mapTo(dialog, QPoint(5, 5)))
+    assert not dialog.isVisible()

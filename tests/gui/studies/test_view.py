@@ -26,6 +26,7 @@ def click(qtbot, button):
 
 
 def test_a_study_runs_to_its_findings_and_is_saved(qtbot, view, tmp_path, monkeypatch):
+    monkeypatch.setattr("srop_core.measure.studies.study.core_count", lambda: 1)
     assert not view.table_button.isEnabled()
     qtbot.keyClicks(view.boxes["trials"], "1")
     qtbot.keyClicks(view.boxes["photons"], "2e6")
