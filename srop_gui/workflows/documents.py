@@ -108,9 +108,9 @@ class Documents:
         session.add_run(result, origin="map", source_name=path.name)
         self.note = ""
         notes = (one.text for one in result.reasons if one.code in NOTE_CODES)
-        self._notices.say(" ".join([f"{path.name} is a phase map.", *notes]))
         self._pages.show_measurement()
         self._pages.show_tab("Part")
+        self._notices.say(" ".join([f"{path.name} is a phase map.", *notes]))
 
     def _open_frames(self, stack: FrameStack, setup_path: Path | None) -> None:
         session, pages = self._session, self._pages

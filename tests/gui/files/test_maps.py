@@ -24,7 +24,7 @@ def test_an_export_opens_with_its_terms_limits_and_every_tab(user):
 def test_an_interferometers_heights_follow_the_surface_and_leave_the_bench_alone(user):
     user.session.edit(analysis={"passes": 2}, limits={"pv_nm": 1e4})
     user.open(wyko(user.folder / "flat.opd"))
-    assert user.result().conformity == "pass"
+    assert user.result().conformity == "pass" and "flat.opd is a phase map" in user.window.notice.text()
     user.session.edit(analysis={"surface": "mirror", "incidence_deg": 30})
     np.testing.assert_allclose(user.result().surface_nm, -NM, atol=0.01)
     assert user.session.own_bench()[0].analysis.surface == "none"
