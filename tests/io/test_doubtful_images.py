@@ -101,7 +101,7 @@ def test_the_wavelength_is_that_of_the_chosen_series_and_channel(tmp_path):
 
 @pytest.mark.parametrize("flavour", ["imagej", "ome"])
 def test_a_stack_that_was_saved_as_channels(flavour, tmp_path):
-    options = {flavour: True, "metadata": {"axes": "CYX"}}
+    options = {flavour: True, "metadata": {"axes": "CYX", "mode": "composite"}}  # the default of later tifffiles
     tifffile.imwrite(tmp_path / "a.tif", STACK, **options)
     frames, warnings, _ = seen(tmp_path / "a.tif")
     np.testing.assert_array_equal(frames, STACK)

@@ -106,8 +106,9 @@ def replace_file(source: Path, target: Path) -> None:
     source.replace(target)
 
 
-def write_whole(path: PathLike, content: bytes) -> None:
-    with atomic_path(path) as draft:
+def write_whole(path: PathLike, content: bytes, kind: Kind | None = None) -> None:
+    """Through `atomic_path`."""
+    with atomic_path(path, kind) as draft:
         draft.write_bytes(content)
 
 

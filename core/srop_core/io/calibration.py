@@ -32,11 +32,13 @@ def check_calibration_name(path: PathLike) -> None:
 
 
 def save_calibration(calibration: Calibration, path: PathLike) -> None:
+    """As docs/calibration.md describes the file."""
     maps = {"phase_rad": calibration.phase_rad, "amplitude": calibration.amplitude}
     _FILE.write(path, {key: value for key, value in stored(calibration, {}).items() if key not in maps}, maps)
 
 
 def load_calibration(path: PathLike) -> Calibration:
+    """Refuses one whose maps or setup are spoilt."""
     with _FILE.open(path) as archive:
         maps = {"phase_rad": "phase_rad.npy", "amplitude": "amplitude.npy"}
         calibration: Calibration = restored(archive.header | maps, Calibration, archive)

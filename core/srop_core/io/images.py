@@ -154,7 +154,8 @@ def write_frames(path: PathLike, frames: Array, setup: Setup, simulated: bool = 
     header = {"program": f"SROP {__version__}", "simulated": simulated, "setup": setup.to_dict()}
     frames = np.asarray(frames)
     frames = frames.reshape(frames.shape[-2:]) if frames.size == np.prod(frames.shape[-2:]) else frames
-    write_whole(path, imagej_tiff(frames, header, setup.optics.pixel_um, "um"))
+    content = imagej_tiff(frames, header, setup.optics.pixel_um, "um")
+    write_whole(path, content, "simulation" if simulated else "recording")
 
 
 def imagej_tiff(values: Array, header: Mapping[str, object], pitch: float | None, unit: str, **shown: object) -> bytes:

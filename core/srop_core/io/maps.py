@@ -88,9 +88,7 @@ class StoredMap:
             if (smooth := unwrapped(phase)) is not None:
                 phase, self.header["wrapped"] = smooth, False
             elif rescale:
-                raise InputError(
-                    f"{self.path} is wrapped at {own_nm:g} nm and cannot be unwrapped: use that wavelength."
-                )
+                raise InputError(f"{self.path} cannot be unwrapped: use its own wavelength, {own_nm:g} nm.")
         return (phase * (own_nm / wavelength_nm if rescale else 1)).astype(np.float32)
 
     def across_pupil(self, wavelength_nm: float, path_per_height: float | None, unwrap: bool) -> Array:
@@ -216,9 +214,7 @@ class StoredMap:
     def check_aperture(self) -> None:
         """Refuses a laser beam's map, which lacks its weights."""
         if self.setup and self.setup.is_beam:
-            raise InputError(
-                "This map is a laser beam's, and cannot be judged or subtracted: open its session instead."
-            )
+            raise InputError(f"{self.path} is a laser beam's, and cannot be judged or subtracted: open its session.")
 
 
 def _first(words: Iterable[str | None], known: Mapping[str, object]) -> str | None:

@@ -34,6 +34,7 @@ def numbered_alike(paths: Iterable[Path]) -> bool:
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
+    """By the values of the numbers in the names: z-1, z2, z10."""
     split = [(path, *_split(path)) for path in paths]
     # A dash is a minus after a separator, or where a like-named file has none; in frame-1, frame-2 it is a hyphen.
     signed = {

@@ -42,7 +42,7 @@ _STATED = (  # in a header, as they are in the result
 class PatternRecord(NamedTuple):
     """What an SLM's pattern was made with, so that the next round need only name the pattern."""
 
-    slm: dict[str, Any]
+    slm: dict[str, object]
     removed_noll: tuple[int, ...]
 
 
@@ -141,7 +141,7 @@ class PhaseMap:
         """The map in a unit of phase or path."""
         return self.phase_rad.astype(float) * self.per_rad(unit)
 
-    def header(self, unit: str) -> dict[str, Any]:
+    def header(self, unit: str) -> dict[str, object]:
         """What a reader must know of the map, for the header of any format."""
         result = self.result
         return {

@@ -90,6 +90,7 @@ def is_session(path: PathLike) -> bool:
 
 
 def save_session(session: Session, path: PathLike) -> None:
+    """Whole or not at all; an array that several results share is stored once."""
     arrays: dict[int, tuple[str, Array]] = {}
     header = {"session": stored(session, arrays)}
     _FILE.write(path, header, dict(arrays.values()))
@@ -117,7 +118,7 @@ def _migrated(result: Result) -> Result:
     return replace(result, checks=checks(result)) if result.checks and not result.coverage else result
 
 
-def stored(value: Any, arrays: dict[int, tuple[str, Array]]) -> Any:
+def stored(value: object, arrays: dict[int, tuple[str, Array]]) -> Any:
     """A value as JSON. Each array stands as a member's name, and joins `arrays` once, by its id."""
     if isinstance(value, Setup):
         return value.to_dict()

@@ -61,12 +61,14 @@ def mat(phase: PhaseMap) -> bytes:
 
 
 def csv(phase: PhaseMap) -> bytes:
+    """The header goes into comment lines."""
     unit = phase.options.unit
     comments = "\n".join(_comment_lines(phase.header(unit)))
     return in_memory(np.savetxt, phase.values(unit), fmt="%.7g", delimiter=",", header=comments)
 
 
 def fits(phase: PhaseMap) -> bytes:
+    """Optical path in metres, bottom row first, with the cards and the mask that poppy reads."""
     from astropy.io import fits
 
     result, values = phase.result, phase.values("meter")[::-1]
@@ -84,8 +86,8 @@ def fits(phase: PhaseMap) -> bytes:
     opd.header["LONGSTRN"] = "OGIP 1.0"
     # Escaped, these marks cannot be misread where the value is split over cards.
     opd.header["SROP"] = strict_json(header).replace("'", r"\u0027").replace("&", r"\u0026").replace("/", r"\u002f")
-    for text in header["reasons"]:
-        opd.header["COMMENT"] = ascii_line(text)
+    for reason in result.reasons:
+        opd.header["COMMENT"] = ascii_line(reason.text)
     return in_memory(fits.HDUList([opd, mask]).writeto)
 
 
@@ -178,6 +180,7 @@ def zygo(phase: PhaseMap) -> bytes:
 
 
 def code_v(phase: PhaseMap) -> bytes:
+    """A grid of 16-bit counts, scaled to their full range."""
     waves = PATH_SIGNS["CODE V INT"] * phase.values("waves")
     counts_per_wave = max(1, math.floor(_INT_LIMIT / max(np.nanmax(abs(waves)), 0.01)))
     counts = np.where(np.isfinite(waves), np.rint(waves * counts_per_wave), _INT_NO_DATA).astype(int).ravel()

@@ -39,7 +39,7 @@ def read_ser(file: ImageFile) -> Pages:
     if 0 < colour < _SER_RGB:
         file.warn(MOSAIC)
     if not count:
-        count = (file.path.stat().st_size - _SER_HEADER.size) // (rows * columns * samples * dtype.itemsize)
+        count = (file.size_bytes - _SER_HEADER.size) // (rows * columns * samples * dtype.itemsize)
         file.warn(f"is a recording that was not closed: its {count} whole frames are read")
     pages = file.raw(_SER_HEADER.size, (count, rows, columns, samples), dtype, "TYXS")
     if bits > 8 and _is_big_endian(map(pages.read, range(0, count, 1 + count // _MOST_PROBED))):
@@ -111,13 +111,10 @@ def read_beamgage(file: ImageFile, frames: "h5py.Group") -> Pages:
     """A .bgData file is HDF5, with one flat array a frame."""
     if not (names := sorted(filter(str.isdecimal, frames), key=int)):
         raise ValueError("no frame was saved")
-    about = frames[names[0]]["RAWFRAME"]
-    rows, columns = (int(np.ravel(about[key])[0]) for key in ("HEIGHT", "WIDTH"))
-    encoding = bytes(np.ravel(about.get("BITENCODING", b""))[0]).decode("latin-1").strip("\0 ")
-    width_um, height_um = (
-        float(np.ravel(about.get(f"PIXELSCALE{axis}UM", 0))[0] * np.ravel(about.get(f"BINNING{axis}", 1))[0])
-        for axis in "XY"
-    )
+    about = {key: np.ravel(value)[0] for key, value in frames[names[0]]["RAWFRAME"].items() if np.size(value) == 1}
+    rows, columns = int(about["HEIGHT"]), int(about["WIDTH"])
+    encoding = bytes(about.get("BITENCODING", b"")).decode("latin-1").strip("\0 ")
+    width_um, height_um = (float(about.get(f"PIXELSCALE{xy}UM", 0) * about.get(f"BINNING{xy}", 1)) for xy in "XY")
     file.note(format="BeamGage", encoding=encoding, pixel_um=width_um, pixel_height_um=height_um)
     # Every camera's range is stretched over a signed 32-bit number. L16_12 is 12 bits; those of S include the sign.
     bits = re.fullmatch(r"([LRS])(?:\d+_)?(\d+)", encoding.upper())

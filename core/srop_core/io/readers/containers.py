@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import IO, TYPE_CHECKING
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from srop_core.arrays import Array
 from srop_core.io.installation import library
 from srop_core.io.readers import cameras, instruments, microscopes
-from srop_core.io.readers.image_file import Choice, ImageFile, Pages, Shape, check_size, raw_pages, remarks_of
+from srop_core.io.readers.image_file import Choice, ImageFile, Pages, Shape, check_size, remarks_of
 from srop_core.text import Unreadable, one_line
 
 if TYPE_CHECKING:
@@ -25,12 +26,12 @@ _NUMERIC = re.compile(r"double|single|logical|u?int\d+")  # MATLAB's classes
 _MOST_HEADER_BYTES, _MOST_CELLS, _MOST_ATTRIBUTES = 10**7, 10_000, 30
 
 
-def read_npy(file: ImageFile, stream: IO[bytes] | None = None) -> Pages:
+def read_npy(file: ImageFile) -> Pages:
     """Arrays of objects are refused, since loading them would run code."""
-    shape, by_column, dtype = npy_header(stream := stream or file.stream)
+    shape, by_column, dtype = npy_header(file.stream)
     if dtype.hasobject:
         raise Unreadable("holds pickled Python objects, which could run code", "save an array of numbers")
-    pages = raw_pages(stream, stream.tell(), shape[::-1] if by_column else shape, dtype, max(len(shape) - 2, 0))
+    pages = file.raw(file.stream.tell(), shape[::-1] if by_column else shape, dtype)
     return replace(pages, shape=shape, transposed=by_column)
 
 
@@ -49,7 +50,7 @@ def read_npz(file: ImageFile) -> Pages:
             raise Unreadable("is a session, not an image", "open it by itself, or export its map first")
         if not (member := json.loads(archive["session.json"])["session"].get("frames")):
             raise Unreadable("holds no frames", "open some in the window, and save the session again")
-        pages = read_npy(file, file.enter_context(archive.zip.open(member)))
+        pages = _read_member(file, archive.zip, member)
         return replace(pages, axes="YX".rjust(len(pages.shape), "I"))
     if not members:
         raise Unreadable("is a workbook or an archive, not an image", "save the frame as CSV or TIFF")
@@ -59,7 +60,12 @@ def read_npz(file: ImageFile) -> Pages:
     file.remarks = remarks_of((key, archive[key]) for key in single)
     if name == "phase_rad" and "srop" in single and headers["srop"][2].itemsize < _MOST_HEADER_BYTES:
         file.header |= json.loads(archive["srop"].item())
-    return read_npy(file, file.enter_context(archive.zip.open(members[name])))
+    return _read_member(file, archive.zip, members[name])
+
+
+def _read_member(file: ImageFile, archive: ZipFile, name: str) -> Pages:
+    file.stream, file.size_bytes = file.enter_context(archive.open(name)), archive.getinfo(name).file_size
+    return read_npy(file)
 
 
 def read_mat(file: ImageFile) -> Pages:
@@ -72,9 +78,8 @@ def read_mat(file: ImageFile) -> Pages:
 
     listed = whosmat(file.stream)
     shapes = {name: shape for name, shape, kind in listed if _NUMERIC.fullmatch(kind)}
-    nested = dict(
-        arrays_in([n for n, shape, kind in listed if kind in ("struct", "cell") and np.prod(shape) <= _MOST_CELLS])
-    )
+    holders = [name for name, shape, kind in listed if kind in ("struct", "cell") and np.prod(shape) <= _MOST_CELLS]
+    nested = dict(arrays_in(holders))
     name = file.chosen(shapes | {field: array.shape for field, array in nested.items()})
     check_size(shapes.get(name, ()))
     for _, header in arrays_in(["srop"], "U") if name == "phase_rad" else ():
@@ -108,9 +113,7 @@ def read_hdf5(file: ImageFile) -> Pages:
     if first := root.get("DataSet/ResolutionLevel 0/TimePoint 0/Channel 0/Data"):
         _load_filters(first)
         return microscopes.read_imaris(file, root)
-    if file.choice.dataset is None and (
-        surface := instruments.read_datx(file, root) or instruments.read_4d(file, root)
-    ):
+    if not file.choice.dataset and (surface := instruments.read_datx(file, root) or instruments.read_4d(file, root)):
         return surface
     shapes = {}
 

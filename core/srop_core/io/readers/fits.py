@@ -44,7 +44,7 @@ def read(file: ImageFile) -> Pages:
     offered = {name: shape for name, shape in shapes.items() if file.choice.dataset or name not in _COMPANIONS}
     group = groups[name := file.chosen(offered or shapes)]
     last = units.fileinfo(len(units) - 1)
-    if path.stat().st_size != last["datLoc"] + units[-1].size:  # some cameras leave the last block unpadded
+    if file.size_bytes != last["datLoc"] + units[-1].size:  # some cameras leave the last block unpadded
         file.check_length(last["datLoc"] + last["datSpan"])
     file.stream.seek(last["datLoc"] + last["datSpan"])
     if file.stream.read(8) == b"XTENSION":

@@ -30,9 +30,7 @@ MAP_FORMATS = {
     "Wyko OPD": Format(instruments.read_wyko, ".opd", rb"..Directory\0"),
     "Zygo text": Format(instruments.read_zygo_text, ".xyz", mark=re.compile(r"Zygo\W+(ASCII|XYZ)\W+Data").search),
     "Thorlabs WFS": Format(instruments.read_thorlabs, "", mark=lambda text: "*** WAVEFRONT ***" in text),
-    "DFTFringe": Format(
-        instruments.read_dftfringe, ".wft", mark=re.compile(r'(?s)\n[ "]*outside\W.{,1000}\n[ "]*DIAM\W').search
-    ),
+    "DFTFringe": Format(instruments.read_dftfringe, ".wft", mark=instruments.DFTFRINGE_OUTLINES.search),
     "Zemax map": Format(design.read_zemax_map, "", mark=lambda text: "Listing of Wavefront Map Data" in text),
     "Zemax terms": Format(design.read_zemax_terms, "", mark=re.compile(r"Listing of Zernike \w+ Coefficient").search),
     "Zemax grid": Format(design.read_zemax_grid, ".grd", mark=design.zemax_grid_start),
@@ -87,8 +85,6 @@ def _format_of(file: ImageFile) -> str:
     names += [name for name, one in _FORMATS.items() if one.signature_optional and ending in one.endings.split()]
     if names:
         return names[0]
-    file.stream.seek(
-        max((file.path.stat().st_size - _END_BYTES) // 4 * 4, len(start))
-    )  # at a character in any encoding
+    file.stream.seek(max((file.size_bytes - _END_BYTES) // 4 * 4, len(start)))  # at a character in any encoding
     text = decoded(start + file.stream.read()).replace("\xa0", " ")
     return next(name for name, one in _FORMATS.items() if one.mark(text))

@@ -117,7 +117,8 @@ class ImageFile(ExitStack):
     def __init__(self, path: Path, choice: Choice) -> None:
         super().__init__()
         self.path, self.choice = path, choice
-        self.stream = self.enter_context(path.open("rb"))
+        self.stream: IO[bytes] = self.enter_context(path.open("rb"))
+        self.size_bytes = path.stat().st_size  # of `stream`
         self.metadata: dict[str, object] = {}
         self.header: MapHeader = {}
         self.remarks: Iterable[str] = ()  # titles, comments and attributes, which may give a map's unit
@@ -132,12 +133,14 @@ class ImageFile(ExitStack):
         return content
 
     def text(self) -> str:
-        if self.path.stat().st_size > MAX_TEXT_BYTES:
+        """All of it, in whichever encoding."""
+        if self.size_bytes > MAX_TEXT_BYTES:
             raise Unreadable(f"is past the limit of {MAX_TEXT_BYTES // 10**6} MB for text", "save it as TIFF")
         return decoded(self.start(-1))
 
     def check_length(self, end_bytes: int) -> None:
-        if (missing := end_bytes - self.path.stat().st_size) > 0:
+        """Refuses a file that is cut off before this place."""
+        if (missing := end_bytes - self.size_bytes) > 0:
             raise ValueError(f"{missing} bytes are missing")
 
     def note(self, **metadata: object) -> None:
@@ -145,6 +148,7 @@ class ImageFile(ExitStack):
         self.metadata |= {key: value for key, value in metadata.items() if value}
 
     def warn(self, predicate: str) -> None:
+        """A warning whose subject is the file's name."""
         self.warnings.append(f"{self.path.name} {predicate}.")
 
     def chosen(self, shapes: Mapping[str, Shape]) -> str:
@@ -164,10 +168,24 @@ class ImageFile(ExitStack):
         listed = ", ".join(list(options)[:8]) + ", …" * (len(options) > 8)
         raise Ambiguous(cause, f"choose among {listed} with --dataset", options)
 
-    def raw(self, start_bytes: int, shape: Shape, dtype: DTypeLike, axes: str, stride_bytes: int = 0) -> Pages:
-        """Frames that are stored as they lie in memory, `stride_bytes` apart if there is more between them."""
-        pages = raw_pages(self.stream, start_bytes, shape, np.dtype(dtype), axes.index("Y"), stride_bytes)
-        return replace(pages, axes=axes)
+    def raw(self, start_bytes: int, shape: Shape, dtype: DTypeLike, axes: str = "", stride_bytes: int = 0) -> Pages:
+        """Frames that are stored as they lie in memory, `stride_bytes` apart if there is more between them.
+
+        A memory map would grow with all that was read.
+        """
+        leading = axes.index("Y") if axes else max(len(shape) - 2, 0)
+        check_size(shape[leading:])
+        if min(shape, default=0) < 0:
+            raise ValueError("a size is negative")
+        length = math.prod(shape[leading:]) * np.dtype(dtype).itemsize
+        stride_bytes = stride_bytes or length
+        self.check_length(start_bytes + (math.prod(shape[:leading]) - 1) * stride_bytes + length)
+
+        def read(*at: int) -> Array:
+            self.stream.seek(start_bytes + page_number(at, shape) * stride_bytes)
+            return np.frombuffer(self.stream.read(length), dtype).reshape(shape[leading:])
+
+        return Pages(shape, np.dtype(dtype), read, axes, leading)
 
     def as_map(self, values: Array, header: MapHeader) -> Pages:
         """An instrument's or a design program's map, with the top row first and NaN where it has no data."""
@@ -186,24 +204,8 @@ class ImageFile(ExitStack):
         raise Ambiguous("is in false colour", cure, options)
 
 
-def raw_pages(stream: IO[bytes], start: int, shape: Shape, dtype: np.dtype, leading: int, stride: int = 0) -> Pages:
-    """`start` and `stride` are in bytes. A memory map would grow with all that was read."""
-    check_size(shape[leading:])
-    length = math.prod(shape[leading:]) * dtype.itemsize
-    stride = stride or length
-    if min(shape, default=0) < 0:
-        raise ValueError("a size is negative")
-    if (missing := start + (math.prod(shape[:leading]) - 1) * stride + length - stream.seek(0, 2)) > 0:
-        raise ValueError(f"{missing} bytes are missing")
-
-    def read(*at: int) -> Array:
-        stream.seek(start + page_number(at, shape) * stride)
-        return np.frombuffer(stream.read(length), dtype).reshape(shape[leading:])
-
-    return Pages(shape, dtype, read, leading=leading)
-
-
 def page_number(at: tuple[int, ...], shape: Shape) -> int:
+    """Where the page at this index is among all, as they are stored."""
     return int(np.ravel_multi_index(at, shape[: len(at)])) if at else 0
 
 

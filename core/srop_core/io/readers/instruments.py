@@ -37,6 +37,7 @@ ZYGO_FIELDS = {
     "camera_columns": (234, ">H"),
     "camera_rows": (236, ">H"),
 }
+DFTFRINGE_OUTLINES = re.compile(r'\n[ "]*outside\W.{,1000}\n[ "]*DIAM\W', re.DOTALL)
 _4D_NO_DATA = 1e38  # the largest 32-bit number marks a masked pixel
 _WYKO_ENTRY = struct.Struct("<16shlH")  # of the directory: a block's name, type, length in bytes and flags
 _WYKO_MAPS = (b"RAW DATA", b"RAW_DATA", b"OPD", b"Raw", b"SAMPLE_DATA")

@@ -77,10 +77,8 @@ def check_whole_map(values: Array, size_px: int | None) -> None:
         raise Unreadable("is cut off" if rows < size_px else "was changed", cure)
     narrow, wide = sorted(np.count_nonzero(np.nan_to_num(values if rows < columns else values.T)[[0, -1]], axis=1))
     if rows != columns and wide > max(_WIDEST_RIM * math.sqrt(max(rows, columns)), _RAGGED_RIM * narrow):
-        cure = (
-            f"its {rows} × {columns} values end within the pupil on one side, so save it again, or pad it to a square"
-        )
-        raise Unreadable("seems cut off", cure)
+        cause = f"seems cut off, as its {rows} × {columns} values end within the pupil on one side"
+        raise Unreadable(cause, "save it again, or pad it to a square")
 
 
 def words(text: str, commas_separate: bool) -> list[str]:

@@ -33,6 +33,13 @@ class _Unmapped(io.BufferedReader):
 
 def read_nd2(file: ImageFile) -> Pages:
     """Nikon ND2."""
+
+    def read(*at: int) -> Array:
+        return nd2.read_frame(page_number(at, shape)).reshape(shape[-4:])
+
+    def position_um(*at: int) -> float:
+        return nd2.frame_metadata(page_number(at, shape)).channels[0].position.stagePositionUm.z
+
     nd2 = file.enter_context(library("nd2").ND2File(file.enter_context(_Unmapped(io.FileIO(str(file.path))))))
     loops = {name: size for name, size in nd2.sizes.items() if name not in "CYXS"}
     shape = (*loops.values(), *(nd2.sizes.get(name, 1) for name in "CYXS"))
@@ -47,11 +54,7 @@ def read_nd2(file: ImageFile) -> Pages:
         file.note(na=lens.objectiveNumericalAperture, index=lens.immersionRefractiveIndex)
         file.note(wavelengths_nm=[one.channel.emissionLambdaNm for one in channels])
     file.note(bits=nd2.attributes.bitsPerComponentSignificant)
-    pages = Pages(
-        shape, nd2.dtype, lambda *at: nd2.read_frame(page_number(at, shape)).reshape(shape[-4:]), axes, len(loops)
-    )
-    pages.position_um = lambda *at: nd2.frame_metadata(page_number(at, shape)).channels[0].position.stagePositionUm.z
-    return pages
+    return Pages(shape, nd2.dtype, read, axes, len(loops), position_um=position_um)
 
 
 def read_lif(file: ImageFile) -> Pages:

@@ -93,7 +93,7 @@ def read_netpbm(file: ImageFile) -> Pages:
     shape, dtype = (rows, columns, 3 if kind in (3, 6) else 1), np.dtype(">u2" if greatest > 255 else "u1")
     if kind < 4:
         return Pages.whole(np.array(re.sub("#.*", "", file.text()).split()[4:], dtype).reshape(shape), "YXS")
-    start, length, size = header.end(), math.prod(shape) * dtype.itemsize, file.path.stat().st_size
+    start, length, size = header.end(), math.prod(shape) * dtype.itemsize, file.size_bytes
     start += header[0].endswith(b"\r") and size == start + length + 1  # a header written with Windows' line ends
     stride = start + length  # further frames repeat the header
     return file.raw(start, (1 if size % stride else size // stride, *shape), dtype, "IYXS", stride)
@@ -108,13 +108,11 @@ def read_video(file: ImageFile) -> Pages:
     """Grey videos keep their counts, and a stated gamma is undone. One frame is decoded at a time."""
     y16, video = _Y16.match(file.start(4096)), _Video(file)
     if y16:  # plain 16-bit counts, as industrial cameras record them: FFmpeg finds the frames, but has no decoder
-        columns, rows = map(abs, struct.unpack("<ii", y16[1]))
-        if video.sizes_bytes != {2 * rows * columns}:
+        size = tuple(map(abs, struct.unpack("<ii", y16[1])[::-1]))
+        if video.sizes_bytes != {2 * math.prod(size)}:
             raise ValueError("a frame is incomplete")
         file.note(codec="Y16")
-        return Pages.pictures(
-            len(video.starts), lambda at: file.raw(video.starts[at], (rows, columns), "<u2", "YX").read()
-        )
+        return Pages.pictures(len(video.starts), lambda at: file.raw(video.starts[at], size, "<u2").read())
     if (codec := video.stream.codec_context) is None:
         raise Unreadable("uses a codec that FFmpeg does not know", "record without compression, or save as TIFF")
     check_size((codec.height, codec.width))

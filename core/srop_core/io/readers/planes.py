@@ -49,6 +49,7 @@ class FileFrames:
             self._pick_channel(axis)
 
     def read(self, frame: int) -> Array:
+        """One grey frame, counted from 0."""
         plane = self.pages.plane(index := self._index(frame))
         if (axis := self._grey_axis) is not None:
             plane, *others = np.moveaxis(plane, index[:axis].count(slice(None)), 0)[:3]
@@ -78,13 +79,10 @@ class FileFrames:
 
         width_um, index = sound("pixel_um", 1e-4, 1e4), sound("index", 1, 2)
         height_um, na = sound("pixel_height_um", width_um / 2, width_um * 2), sound("na", 1e-3, index or 1)
+        oblong = abs(height_um - width_um) > _SQUARE * width_um
         for key, value, text in (
             ("pixel_um", width_um, "a pixel size of {:g} µm"),
-            (
-                "pixel_height_um",
-                abs(height_um - width_um) > _SQUARE * width_um and height_um,
-                "a pixel height of {:g} µm",
-            ),
+            ("pixel_height_um", oblong and height_um, "a pixel height of {:g} µm"),
             ("wavelength_nm", sound("wavelength_nm", 1, 1e4), "a wavelength of {:g} nm"),
             ("na", na, "an NA of {:g}"),
             ("index", na and index, "a refractive index of {:g}"),

@@ -6,14 +6,13 @@ import math
 import re
 import struct
 from contextlib import suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.io.readers.image_file import MOSAIC, ImageFile, Pages, check_size, page_number, raw_pages
+from srop_core.io.readers.image_file import MOSAIC, ImageFile, Pages, check_size, page_number
 from srop_core.io.readers.units import um_per
 from srop_core.text import one_line
 
@@ -82,10 +81,9 @@ def _groups(tiff: "TiffFile") -> list[list["TiffPageSeries"]]:
     """The file's images. Frames that were appended one at a time, each as a series, are one image."""
     present = [one for one in tiff.series if any(page is not None for page in one)]
     present = [one for one in present if not one.keyframe.is_reduced] or present
-    if any(one.dtype.itemsize > 1 for one in present):  # beam profilers put a picture in false colour beside each frame
-        present = [
-            one for one in present if one.kind == "ome" or one.dtype.itemsize > 1 or one.keyframe.photometric < 2
-        ]
+    # Beam profilers put a picture in false colour beside each frame's counts.
+    counts = [one for one in present if one.kind == "ome" or one.dtype.itemsize > 1 or one.keyframe.photometric < 2]
+    present = counts if any(one.dtype.itemsize > 1 for one in present) else present
     groups: dict[object, list[TiffPageSeries]] = {}
     for number, one in enumerate(present):
         appended = one.kind != "ome" and len(one) == 1 and not one.is_truncated
@@ -104,10 +102,7 @@ def _pages(file: ImageFile, tiff: "TiffFile", group: list["TiffPageSeries"]) -> 
         shape, axes, stored = (len(group), *shape), axes and "I" + axes, [one[0] for one in group]
     leading = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= key.size)
     if series.is_truncated:  # ImageJ's stacks past 4 GB have one directory, and their frames follow each other
-        return replace(
-            raw_pages(file.stream, series.dataoffset, shape, series.dtype.newbyteorder(tiff.byteorder), leading),
-            axes=axes,
-        )
+        return file.raw(series.dataoffset, shape, series.dtype.newbyteorder(tiff.byteorder), axes)
     if series.kind == "ome" and any(page is None for page in series):
         whole = np.array([page is not None for page in series]).reshape(shape[0], -1).all(1)
         stored = [page for page, kept in zip(series, whole.repeat(len(series) // shape[0]), strict=True) if kept]
@@ -115,21 +110,16 @@ def _pages(file: ImageFile, tiff: "TiffFile", group: list["TiffPageSeries"]) -> 
         shape = (int(whole.sum()), *shape[1:])
     last = stored[len(stored) - 1]
     file.check_length(max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True))))
-    pages = Pages(
-        shape,
-        series.dtype,
-        lambda *at: stored[page_number(at, shape)].asarray().reshape(shape[leading:]),
-        axes,
-        leading,
-    )
-    pages.position_um = lambda *at: (
-        stored[page_number(at, shape)].aspage().tags["MicroManagerMetadata"].value["ZPositionUm"]
-    )
-    if (
-        "S" in axes and key.samplesperpixel == 2 and set(key.extrasamples) & {1, 2}
-    ):  # grey, and alpha, which is left out
-        pages.shape = tuple(1 if letter == "S" else length for letter, length in zip(axes, shape, strict=True))
-    return pages
+
+    def read(*at: int) -> Array:
+        return stored[page_number(at, shape)].asarray().reshape(shape[leading:])
+
+    def position_um(*at: int) -> float:
+        return stored[page_number(at, shape)].aspage().tags["MicroManagerMetadata"].value["ZPositionUm"]
+
+    alpha = key.samplesperpixel == 2 and set(key.extrasamples) & {1, 2}  # beside grey, and left out
+    shown = tuple(1 if alpha and axis == axes.find("S") else length for axis, length in enumerate(shape))
+    return Pages(shown, series.dtype, read, axes, leading, position_um=position_um)
 
 
 def _through_palette(file: ImageFile, pages: Pages, palette: Array, is_imagej: bool) -> Pages:
@@ -146,7 +136,8 @@ def _has_real_channels(tiff: "TiffFile", count: int) -> bool:
     """False for a stack that a script saved without naming its axes, which tifffile then calls channels."""
     imagej = tiff.imagej_metadata or {}
     named = re.search(r"<(\w+:)?Channel [^>]*\b(Name|Fluor|\w+Wavelength)=", tiff.ome_metadata or "")
-    coloured = "LUTs" in imagej or imagej.get("mode") in ("composite", "color")
+    by_script = imagej.get("ImageJ") == "1.11a"  # as tifffile signs, whose later releases call any channels composite
+    coloured = "LUTs" in imagej or (imagej.get("mode") in ("composite", "color") and not by_script)
     return bool(named) or coloured or (count <= _MOST_CHANNELS and "spacing" not in imagej)
 
 
