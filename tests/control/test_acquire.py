@@ -78,24 +78,26 @@ def test_the_reach_bounds_the_stage_and_a_focus_beyond_it_is_named():
     assert max(abs(z_um) for (z_um,) in lab.sent("move")) <= 600
 
 
-def test_a_calibration_stack_lets_a_later_frame_be_solved(tmp_path):
-    lab = Lab("stage")
-    stack = srop_core.acquire(lab.names, SETUP, calibrate=tmp_path / "bench.npz")
+@pytest.fixture(scope="module")
+def calibrated(tmp_path_factory):
+    """The result of a calibration stack, and the setup with that calibration."""
+    path = tmp_path_factory.mktemp("calibration") / "bench.npz"
+    return srop_core.acquire(Lab("stage").names, SETUP, calibrate=path), SETUP.changed(bench={"calibration_file": path})
+
+
+def test_a_calibration_stack_lets_a_later_frame_be_solved(calibrated):
+    lab, (stack, setup) = Lab("stage"), calibrated
     lab.bench.stage.z_um = lab.bench.stage.focus_um + 700
-    setup = SETUP.changed(bench={"calibration_file": tmp_path / "bench.npz"}, diversity={"defocus_um": [700]})
-    assert len(stack.measured_adu) == 9 and error_rad(srop_core.retrieve(lab.bench.grab(), setup), lab) < 0.02
+    result = srop_core.retrieve(lab.bench.grab(), setup.changed(diversity={"defocus_um": [700]}))
+    assert len(stack.measured_adu) == 9 and error_rad(result, lab) < 0.02
 
 
-def test_a_stage_of_unknown_direction_verifies_no_sign_in_or_by_a_calibration(tmp_path, monkeypatch):
-    srop_core.acquire(Lab("stage").names, SETUP, calibrate=tmp_path / "known.npz", planes=5)
+def test_a_stage_of_unknown_direction_verifies_no_sign_in_or_by_a_calibration(calibrated, tmp_path, monkeypatch):
     monkeypatch.setattr(DevicesFile, "sign_known", False)
     srop_core.acquire(Lab("stage").names, SETUP, calibrate=tmp_path / "unknown.npz", planes=5)
-    assert (
-        load_calibration(tmp_path / "known.npz").sign_verified
-        and not load_calibration(tmp_path / "unknown.npz").sign_verified
-    )
-    calibrated = SETUP.changed(bench={"calibration_file": tmp_path / "known.npz"})
-    assert not srop_core.acquire(Lab("stage").names, calibrated).sign_verified
+    assert load_calibration(calibrated[1].bench.calibration_file).sign_verified
+    assert not load_calibration(tmp_path / "unknown.npz").sign_verified
+    assert not srop_core.acquire(Lab("stage").names, calibrated[1], planes=2).sign_verified
 
 
 def test_a_dark_frame_of_another_exposure_is_left_out(tmp_path):

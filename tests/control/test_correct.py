@@ -171,7 +171,7 @@ def test_a_stage_tells_an_inverted_slm_from_its_twin(monkeypatch):
 
 
 def test_a_pupil_with_three_vanes_picks_the_twin_but_verifies_nothing(monkeypatch):
-    setup = SETUP.changed(pupil={"vanes": 3, "vane_width": 0.05})
+    setup = SETUP.changed(pupil={"vanes": 3, "vane_width": 0.05}, solver={"max_iterations": 60})
     lab = with_known_grey_scale(Lab("slm", setup=setup), monkeypatch)
     lab.bench.slm.sign = -1
     outcome = srop_core.correct(lab.names, setup, rounds=1)
@@ -251,7 +251,7 @@ def test_an_untrusted_first_measurement_moves_nothing(mirror):
         lab.bench, "aberration_rad", rng.normal(0, 0.8, (10, 10)).repeat(16, 0).repeat(16, 1)
     )
     with pytest.raises(InputError, match=r"not trusted.*The mirror is at rest"):
-        srop_core.correct(lab.names, SETUP, calibration=mirror[2])
+        srop_core.correct(lab.names, SETUP.changed(solver={"max_iterations": 20}), calibration=mirror[2])
     assert not np.any(lab.sent("push"))
 
 

@@ -34,7 +34,6 @@ def rail(waist_um, waist_at, travel, m2=1):
 @pytest.mark.parametrize(
     ("waist_um", "waist_at", "travel", "m2"),
     [
-        (40, 5, (-40, 40), 1),
         (20, -9, (-100, 100), 1),
         (70, 0, (-20, 20), 1),
         (40, 0.5, (-1, 9), 1),

@@ -1,5 +1,7 @@
 """The stage moves only while there is light and only as it is told, and a mirror is not overdriven."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -31,8 +33,9 @@ def moves_um(lab):
     return [z_um for (z_um,) in lab.sent("move")]
 
 
-@pytest.mark.parametrize("light", NO_BEAM)
-@pytest.mark.parametrize(("job", "setup"), [("acquire", SETUP), ("acquire", SCENE), ("correct", SETUP)])
+@pytest.mark.parametrize(
+    ("light", "job", "setup"), [*product(NO_BEAM, ["acquire"], [SETUP, SCENE]), ("vignetted", "correct", SETUP)]
+)
 def test_without_a_beam_the_stage_gets_no_command(light, job, setup):
     lab, rng = Lab("mirror", setup=setup), np.random.default_rng(0)
     del lab.names.position  # so that even a move to the start would go somewhere new

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from PyQt6.QtCore import Qt
 
-from srop_core.cli.simulate import BENCH
 from srop_core.hardware.mount import KNOBS, POLISH_RAD
 from srop_gui.pages.live import tone
+from tests.gui.live.test_view import BENCH
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ import pytest
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QAbstractButton, QApplication, QComboBox, QFileDialog, QLineEdit, QSlider, QSpinBox
 
-from srop_core.cli.simulate import BENCH
 from srop_core.hardware.contract import Controls, Region, Source
 from srop_core.io.images import write_frames
 from srop_core.measure.live import loop
 from srop_core.measure.retrieve import Retrieval
+from srop_core.settings import Setup
 from srop_core.simulation.frames import simulate
 from srop_gui.model.state import UNITS, Display
 from srop_gui.pages.live import controller
@@ -20,6 +20,14 @@ from srop_gui.pages.live.view import LiveView
 from srop_gui.widgets import theme
 
 SOON_MS = 30_000
+BENCH = Setup.from_dict(  # of small frames, which are quick to simulate
+    {
+        "optics": {"wavelength_nm": 632.8, "sampling": 2, "pixel_um": 3.45},
+        "pupil": {"diameter_px": 32},
+        "diversity": {"defocus_rad": [4.1]},
+        "solver": {"last_noll": 22},
+    }
+)
 
 
 @pytest.fixture
@@ -152,22 +160,22 @@ def test_reference_and_inspection(live, press, until, qtbot):
 def test_the_camera_is_set_from_the_window(live, press, until, enter):
     camera, meter = live.page.camera, live.page.dashboard.meter
     press("F5")
-    until(lambda: "Well exposed" in meter.text and camera.exposure.text() == "10")
-    enter(camera.exposure, "40")
+    until(lambda: "Well exposed" in meter.text and camera.exposure.value() == live.bench.controls.exposure_ms)
+    enter(camera.exposure, "80")
     until(lambda: (meter.share, meter.level) == (1, "bad") and "shorten" in meter.text)
     enter(camera.gain, "99")
     until(lambda: camera.gain.text() == "24")
     enter(camera.gain, "0")
     enter(camera.exposure, "10")
     enter(camera.region[2], "300")
-    until(lambda: live.latest_frame().shape == (300, 440))
+    until(lambda: live.latest_frame().shape == (300, 320))
     camera.whole.click()
-    until(lambda: live.latest_frame().shape == (440, 440) and camera.region[2].text() == "440")
+    until(lambda: live.latest_frame().shape == (320, 320) and camera.region[2].text() == "320")
     live.set_setup(BENCH.changed(pupil={"diameter_px": 24}))
     until(lambda: live.loop.reading.result.setup.pupil.diameter_px == 24 and shows(live, "coma", 0))
     camera.crop.click()
     until(lambda: len(live.latest_frame()) < 140 and says(live, "Tracking"))
-    assert live.bench.controls.region.top + live.bench.controls.region.rows / 2 == pytest.approx(220, abs=8)
+    assert live.bench.controls.region.top + live.bench.controls.region.rows / 2 == pytest.approx(160, abs=8)
 
 
 def test_a_folder_is_followed_and_logged_through_an_interruption(live, until, enter, tmp_path, monkeypatch):
@@ -201,7 +209,8 @@ def test_a_folder_is_followed_and_logged_through_an_interruption(live, until, en
 
 def test_a_wrong_map_is_not_shown_and_nothing_replaces_the_warning(live, until, enter, tmp_path, monkeypatch):
     frames = simulate(BENCH).frames
-    frames[0, 70:90, 60:110] = 2500
+    frames[0, 25:35, 20:45] = frames.max()
+    live.set_setup(BENCH.changed(solver={"method": "zernike", "max_iterations": 10}))
     write_frames(tmp_path / "junk.tif", frames, BENCH)
     live.page.bar.source.setCurrentText("Watched folder")
     enter(live.page.bar.detail, str(tmp_path))
@@ -237,6 +246,7 @@ def test_nothing_is_clipped_or_covered(live, unit, qtbot):
     bar.averaged.set_value(1000)
     bar.count.set_value(100_000)
     live.page.camera.show_controls(Controls(1234.56, 23.9999, Region(1024, 2048, 3648, 5472)))
+    live._timer.stop()  # which would take the curves away
     names = ["RMS", "Astigmatism", "Spherical", "Trefoil", "Focus"]
     dashboard.trend_view.show_curves([(name, [0, 1], [0, 1]) for name in names])
     qtbot.wait(1)

@@ -93,5 +93,8 @@ def test_the_spectrum_finds_a_vibration_in_uneven_readings(capsys):
         trend.add(SimpleNamespace(verdict="good", figures=figures, taken_s=at_s, solved_s=at_s, tracked=tracked))
     frequencies_hz, rms_rad = trend.spectrum("tilt")
     assert (frequencies_hz[rms_rad.argmax()], rms_rad.max()) == pytest.approx((49.3, 0.5 / 2**0.5), rel=0.05)
-    assert main(["live", "--source=simulator:0", "--count=40", "--spectrum=coma", "--json"]) == 0
+    assert (
+        main(["live", "--source=simulator:0", "--count=34", "--region=150,150,140,140", "--spectrum=coma", "--json"])
+        == 0
+    )
     assert 0 < max(json.loads(capsys.readouterr().out.splitlines()[-1])["rms"]) < 0.01

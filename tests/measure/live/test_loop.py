@@ -1,4 +1,5 @@
 import csv
+import time
 from collections import deque
 from dataclasses import replace
 
@@ -24,7 +25,7 @@ SETUP = Setup.from_dict(
         "optics": {"wavelength_nm": 632.8, "sampling": 2.5},
         "diversity": {"defocus_rad": [5]},
         "camera": {"gain_e_per_adu": 2, "read_noise_e": 3},
-        "solver": {"method": "zernike"},
+        "solver": {"method": "zernike", "last_noll": 22},
     }
 )
 
@@ -53,6 +54,8 @@ class Scripted(Source):
 
     def read(self, timeout_s):
         item = self.script.popleft() if self.script and timeout_s else None  # none comes during a solve
+        if item is None:
+            time.sleep(min(timeout_s, 0.01))
         if isinstance(item, Exception):
             raise item
         return Frame(item) if isinstance(item, np.ndarray) else item
@@ -272,7 +275,8 @@ def test_the_meter_follows_a_spot_that_jumps_across_a_large_frame():
 def test_an_old_frame_is_stale_and_a_bad_verdict_neither_passes_nor_counts_as_best():
     junk = frame().copy()
     junk[60:80, 60:100] = 2000
-    loop = started(Scripted(junk, Frame(frame(zernike_rad={7: 0.3, 8: -0.4}), taken_s=-1e6)))
+    source = Scripted(junk, Frame(frame(zernike_rad={7: 0.3, 8: -0.4}), taken_s=-1e6))
+    loop = started(source, SETUP.changed(solver={"max_iterations": 30}))
     bad = loop.step()
     assert (bad.result.verdict, bad.outcomes({"rms": 1e9}), loop.trend.best) == ("bad", {"rms": "undecided"}, None)
     old = loop.step()
