@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QStackedWidget, QTabBar, QVBoxLayout, QWidget
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
@@ -18,6 +18,7 @@ from srop_gui.pages.measure.page import TABS, MeasurePage
 from srop_gui.pages.measure.view import LazyPage
 from srop_gui.panels.column import SettingsColumn
 from srop_gui.storage.preferences import typed
+from srop_gui.widgets.controls import flush, row
 from srop_gui.widgets.messages import Banner
 
 if TYPE_CHECKING:
@@ -84,7 +85,13 @@ class Pages(QWidget):
         self.bar.setDrawBase(False)
         self.bar.setStyleSheet("QTabBar::tab { padding-left: 4px; padding-right: 4px; }")  # all fit the column
         self.bar.currentChanged.connect(self._turn_to)
-        self._lay_out()
+        self.side, pages_side = QWidget(), QWidget()
+        self._left, self._right = flush(QVBoxLayout(self.side), 4), flush(QVBoxLayout(pages_side), 4)
+        self._left.addWidget(self.bar)
+        self._left.addWidget(column, 1)
+        self._right.addWidget(self.stack, 1)
+        self.side.setFixedWidth(column.width())
+        row(self.side, pages_side, on=self).setContentsMargins(3, 3, 3, 0)
         session.setup_changed.connect(self._follow_setup)
         self.reminder = Banner()
         self.add_strip(self.reminder)
@@ -92,21 +99,6 @@ class Pages(QWidget):
         if any(user_folder().glob("correction-*.npz")):  # the Correct page is too slow to build at each launch
             text = "The last correction of your SLM or mirror can be put back on it."
             self.reminder.say(text, actions={"Go to Correct": partial(self.turn_to, "Correct")})
-
-    def _lay_out(self) -> None:
-        self._left, self._right = left, right = QVBoxLayout(), QVBoxLayout()
-        left.addWidget(self.bar)
-        left.addWidget(self.column, 1)
-        right.addWidget(self.stack, 1)
-        self.side = QWidget()
-        self.side.setLayout(left)
-        self.side.setFixedWidth(self.column.width())
-        across = QHBoxLayout(self)
-        across.addWidget(self.side)
-        across.addLayout(right, 1)
-        for layout, margin in (left, 0), (right, 0), (across, 3):
-            layout.setContentsMargins(margin, margin, margin, 0)
-            layout.setSpacing(4)
 
     def add_strip(self, strip: QWidget) -> None:
         """Above the pages, and below the earlier strips."""
@@ -212,7 +204,7 @@ class Pages(QWidget):
         frames = MeasuredFrames(last.counts_adu[None], "live frames")
         self._session.open(frames, mean.setup, last.arrays, temporary=True)
         self._session.add_run(mean)
-        self.show_measurement()
+        self._notices.clear()
         self.show_tab("Part")
 
     def live_frame(self) -> Array:

@@ -181,7 +181,7 @@ def test_micromanagers_native_demo_camera_and_stage_acquire(tmp_path, monkeypatc
     bench = bench_of(demo_configuration(tmp_path, 0), setup, rising="towards")
     acquired = acquisition(bench, 2)
     assert bench.stage.start_um == -3 and acquired.focus_um == pytest.approx(0, abs=1)
-    assert acquired.result.sign_verified and "back where it was" in acquired.state
+    assert acquired.result.sign_verified and "back where it was" in bench.state
 
 
 def test_a_faulty_configuration_names_the_cause_on_its_second_line(tmp_path):

@@ -3,17 +3,19 @@
 import argparse
 import sys
 from contextlib import suppress
+from dataclasses import fields
 
 from srop_core.cli import common
 from srop_core.cli.acquire import add_device_options, bench_from
-from srop_core.cli.main import BAD_INPUT, INTERRUPTED
+from srop_core.cli.main import BAD_INPUT, INTERRUPTED, answer, say
 from srop_core.control.correction import EXPORTS, USUAL_ROUNDS, Goal, export_output
 from srop_core.control.loop import correction
 from srop_core.control.measuring import SMOOTH_METHODS
 from srop_core.control.stored import restoration
 from srop_core.errors import InputError
 from srop_core.hardware.guard import CORRECTORS
-from srop_core.text import strict_json
+
+_FLAGS = {"grating_px": "grating", "interval_s": "interval", "exports": "out"}  # the rest are named as in a Goal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,9 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-running", action="store_true", help="go on against drift until Ctrl+C")
     add("--interval", metavar="S", type=float, default=0.0, help="with --keep-running: hold this long between rounds")
     endings = "; ".join(f"{kind}: {' '.join(endings)}" for kind, endings in EXPORTS.items())
-    add(
-        "--out", metavar="PATH", action="append", default=[], help=f"the pattern or the commands; may repeat. {endings}"
-    )
+    common.add_out_option(parser, f"the pattern or the commands ({endings})")
     add("--corrector", choices=CORRECTORS, help="for a bench that has both")
     add = parser.add_argument_group("SLM").add_argument
     add("--slm-screen", metavar="N", type=int, help="the SLM is this monitor, counted from 1")
@@ -47,40 +47,22 @@ def run(args: argparse.Namespace) -> int:
             raise InputError("--restore measures and writes nothing: leave out what is meant for a new correction.")
         with bench_from(args, [], []) as bench:
             text = restoration(bench)
-        print(strict_json({"text": text, "devices": bench.state}) if args.json else text, flush=True)
+        answer(args, {"text": text, "devices": bench.state}, text)
         _keep_on_screen(args)
         return 0
-    goal = Goal(
-        calibration=args.calibration,
-        recalibrate=args.recalibrate,
-        corrector=args.corrector,
-        target=args.target,
-        grating_px=args.grating,
-        pattern=args.pattern,
-        rounds=args.rounds,
-        keep_running=args.keep_running,
-        interval_s=args.interval,
-        stay=args.stay,
-        exports=args.out,
-    )
+    goal = Goal(**{one.name: getattr(args, _FLAGS.get(one.name, one.name)) for one in fields(Goal)})
     inputs = [args.calibration, args.pattern, args.target if isinstance(args.target, str) else None]
     with bench_from(args, list(map(export_output, args.out)), inputs) as bench:
         outcome = correction(bench, goal)
     for path in args.out:
         outcome.export(path)
-    if args.json:
-        print(strict_json(outcome.to_dict()), flush=True)
-    else:
-        nm, rounds = outcome.residual_rad * outcome.result.nm_per_rad, outcome.rounds[-1].number
-        print(
-            f"Residual {outcome.residual_rad:.3f} rad = {nm:.1f} nm RMS, from {outcome.first_residual_rad:.3f} rad, "
-            f"after {rounds} round{'s' * (rounds != 1)} and {outcome.exposures} exposures",
-            outcome.text,
-            outcome.calibration.summary,
-            *(f"Wrote {path}" for path in args.out),
-            sep="\n",
-            flush=True,
-        )
+    nm, rounds = outcome.residual_rad * outcome.result.nm_per_rad, outcome.rounds[-1].number
+    head = (
+        f"Residual {outcome.residual_rad:.3f} rad = {nm:.1f} nm RMS, from {outcome.first_residual_rad:.3f} rad, "
+        f"after {rounds} round{'s' * (rounds != 1)} and {outcome.exposures} exposures"
+    )
+    written = (f"Wrote {path}" for path in goal.exports)
+    answer(args, outcome.to_dict(), head, outcome.text, outcome.calibration.summary, *written)
     _keep_on_screen(args)
     if {"SLM", "mirror"} & set(bench.unparked):  # the correction is written, but may not be on the device
         return BAD_INPUT
@@ -89,7 +71,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _keep_on_screen(args: argparse.Namespace) -> None:
     if args.slm_screen and sys.stdin and sys.stdin.isatty():
-        print("srop: The pattern stays on the screen until you press Enter.", file=sys.stderr)
+        sys.stdout.flush()
+        say("The pattern stays on the screen until you press Enter.")
         with suppress(KeyboardInterrupt):
             sys.stdin.readline()
 

@@ -7,9 +7,9 @@ import sys
 from threading import Thread
 from time import monotonic
 
-from srop_core.analysis.quality import quality
 from srop_core.arrays import Array
 from srop_core.cli import common
+from srop_core.cli.main import answer, say
 from srop_core.cli.retrieve import wrote
 from srop_core.cli.simulate import BENCH
 from srop_core.errors import InputError
@@ -28,7 +28,7 @@ from srop_core.measure.live.reading import EXISTING, QUANTITIES, Reading, outcom
 from srop_core.measure.live.trend import LEAST_SAMPLES, Trend, TrendLog
 from srop_core.measure.tracking.answers import SIDE_CODE
 from srop_core.report.beam import readouts
-from srop_core.report.wording import alike_text, result_text
+from srop_core.report.wording import alike_text, result_json, result_text
 from srop_core.result import Conformity, overall
 from srop_core.settings import Setup
 from srop_core.text import one_line, strict_json
@@ -36,6 +36,10 @@ from srop_core.threads import share_one_heap
 
 REPEAT_S = 10.0
 TIMEOUT_S = 15.0  # under --require-pass, where a script waits for the answer
+_RANGES = {
+    **{"count": (1, 1e15), "repeats": (2, 1e15), "average": (1, MOST_AVERAGED)},
+    **{"exposure_ms": (1e-3, 1e6), "timeout": (0, 1e15), "gain": (-100, 1e5)},
+}
 _PRINTED = ("rms", "strehl", "focus", "coma", "astigmatism")
 
 
@@ -46,17 +50,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--count", metavar="N", type=int, help="stop after this many results (default: at Ctrl-C)")
     add("--average", metavar="N", type=int, default=1, help="frames to average for each result")
     add("--repeats", metavar="N", type=int, help="stop after N results, and print their mean and repeatability")
-    add("--out", metavar="PATH", action="append", default=[], help="with --repeats, an export of the mean; may repeat")
+    common.add_out_option(parser, "with --repeats, an export of the mean")
     add("--limit", metavar="NAME=VALUE", action="append", default=[], help="pass or fail, as in coma=0.1; may repeat")
     timeout = f"give up after this long without a spot (default: {TIMEOUT_S:g} with --require-pass, else never)"
     add("--timeout", metavar="S", type=float, help=timeout)
     add("--log", metavar="FILE.csv", help="write each result as it comes; an earlier log is continued")
-    add(
-        "--spectrum", metavar="NAME", choices=QUANTITIES, help="with --count, end with a read-out's strongest vibration"
-    )
+    add("--spectrum", metavar="NAME", choices=QUANTITIES, help="with --count, a read-out's strongest vibration")
     add("--scan", metavar="FILE.srop", help="the saved scan from which a laser beam is followed")
     add("--teach", metavar="KNOB=TURNS", help="learn what a knob does when it is turned so far, and print its line")
-    add("--json", action="store_true", help="print one line of JSON for each result")
     common.add_conformity_option(parser)
     add = parser.add_argument_group("camera").add_argument
     add("--exposure-ms", metavar="MS", type=float, help="the exposure time (default: automatic)")
@@ -67,14 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    for flag, low, high in (
-        ("count", 1, 1e15),
-        ("repeats", 2, 1e15),
-        ("average", 1, MOST_AVERAGED),
-        ("exposure_ms", 1e-3, 1e6),
-        ("timeout", 0, 1e15),
-        ("gain", -100, 1e5),
-    ):
+    for flag, (low, high) in _RANGES.items():
         if (value := getattr(args, flag)) is not None and not low <= value <= high:
             raise InputError(f"--{flag.replace('_', '-')} is {value:g}: give a number from {low:g} to {high:g}.")
     limits, source = dict(map(parse_limit, args.limit)), source_named(args.source, common.choice_from(args))
@@ -107,8 +101,7 @@ def run(args: argparse.Namespace) -> int:
     if mean := loop.mean:
         for path in args.out:
             export(mean, path, ExportOptions(source=source.name))
-        text = "\n".join(["", result_text(mean), *map(wrote, args.out)])
-        print(strict_json(mean.to_dict() | quality(mean)) if args.json else text)
+        answer(args, result_json(mean), "", result_text(mean), *map(wrote, args.out))
         outcome = overall([mean.conformity, *outcomes_of(mean, limits).values()])
     elif args.require_pass and loop.lost_frames:
         messages.tell("Not every frame gave a result, so the run cannot pass.")
@@ -156,7 +149,7 @@ def _teach(loop: LiveLoop, args: argparse.Namespace) -> int:
     after = next(reading for reading in loop if reading.name or reading.taken_s > turned_s)
     knob = learnt_knob(name, turns, before, after)
     entries = ", ".join(f"{key} = {value:g}" for key, value in knob.items())
-    print(strict_json({"knobs": {name: knob}}) if args.json else f"{strict_json(name)} = {{ {entries} }}")
+    answer(args, {"knobs": {name: knob}}, f"{strict_json(name)} = {{ {entries} }}")
     return 0
 
 
@@ -164,8 +157,8 @@ def _print_spectrum(frequencies_hz: Array, rms: Array, args: argparse.Namespace)
     if not len(rms):
         raise InputError(f"A spectrum needs {LEAST_SAMPLES} trusted results: raise --count.")
     peak = f"{rms.max():.3g} {QUANTITIES[args.spectrum].unit} RMS at {frequencies_hz[rms.argmax()]:.4g} Hz"
-    whole = strict_json({"spectrum": args.spectrum, "frequencies_hz": frequencies_hz, "rms": rms})
-    print(whole if args.json else f"The strongest vibration of {args.spectrum} is {peak}.")
+    whole = {"spectrum": args.spectrum, "frequencies_hz": frequencies_hz, "rms": rms}
+    answer(args, whole, f"The strongest vibration of {args.spectrum} is {peak}.")
 
 
 def _setup(args: argparse.Namespace) -> Setup:
@@ -187,7 +180,7 @@ class _Messages:
         self._said_s = {said: at_s for said, at_s in self._said_s.items() if monotonic() - at_s < REPEAT_S}
         if text not in self._said_s:
             self._said_s[text] = monotonic()
-            print(f"srop: {one_line(text)}", file=sys.stderr, flush=True)
+            say(one_line(text))
 
     def follow(self, loop: LiveLoop) -> None:
         """The state at each change; a lesser remark once, when it begins."""
@@ -205,12 +198,8 @@ class _Messages:
         if warning := loop.knob_watch.warning:
             remarks["knobs"] = warning
         if (doubt := loop.captures.side.doubt) and SIDE_CODE in remarks:
-            how = (
-                " Press Enter, then move the camera."
-                if self._listens(loop)
-                else " So does a start on the declared side."
-            )
-            remarks[SIDE_CODE] = doubt + how * loop.captures.side.lost
+            how = "Press Enter, then move the camera" if self._listens(loop) else "So does a start on the declared side"
+            remarks[SIDE_CODE] = f"{doubt} {how}." if loop.captures.side.lost else doubt
         for key, text in remarks.items():
             if key not in self._lasting or (key in ("status", SIDE_CODE) and text != self._lasting[key]):
                 self.tell(text)
@@ -243,15 +232,12 @@ def _text(reading: Reading, outcomes: dict[str, Conformity]) -> str:
     if reading.pointing_urad:
         parts.append("pointing {:+z.1f}, {:+z.1f} µrad".format(*reading.pointing_urad))
     if advice := reading.advice:
-        parts += [
-            *(f"turn {name} {turns:+z.2f}" for name, turns in advice.turns.items()),
-            f"left {advice.left_rad:.3f} rad",
-        ]
+        parts += [f"turn {name} {turns:+z.2f}" for name, turns in advice.turns.items()]
+        parts.append(f"left {advice.left_rad:.3f} rad")
     return "  ".join([*parts, f"{reading.frames_per_second:4.1f}/s", one_line(reading.name)]).rstrip()
 
 
 def _region(text: str) -> Region:
-    parts = text.split(",")
-    if len(parts) != 4 or not all(part.strip().isdecimal() for part in parts):
+    if len(parts := text.split(",")) != 4 or not all(part.strip().isdecimal() for part in parts):
         raise argparse.ArgumentTypeError(f"{text!r} is not four whole numbers such as 400,600,256,256")
     return Region(*map(int, parts))

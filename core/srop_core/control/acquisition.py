@@ -1,15 +1,23 @@
 """A measurement from frames that SROP chooses and takes itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.control.exposure import AutoExposure
 from srop_core.control.focus import MOST_FRAMES, CausticScan, StageAxis
-from srop_core.control.measuring import QUICK_METHOD, SMOOTH_METHODS, distrust, solved, stoppable, with_smooth_method
-from srop_core.control.planes import FocusPlanes, focused
+from srop_core.control.measuring import (
+    QUICK_METHOD,
+    SMOOTH_METHODS,
+    Untrusted,
+    distrust,
+    solved,
+    stoppable,
+)
+from srop_core.control.planes import focused
 from srop_core.errors import InputError
 from srop_core.hardware.guard import GuardedBench
 from srop_core.hardware.stage import lacks_cone
@@ -26,20 +34,14 @@ CALIBRATION_PLANES = 9  # a calibration fits the pupil's amplitude and fine stru
 MOST_PLANES = 41
 
 
-@dataclass(frozen=True, eq=False)
-class Acquired:
-    """The whole `frames` go with `result.setup`. `focus_um` is the stage's position of best focus."""
+class Acquired(NamedTuple):
+    """The whole `frames` go with `result.setup`. `focus_um` is the stage's position of best focus, or of the waist."""
 
     result: Result
     frames: Array
-    arrays: SetupArrays
     focus_um: float
-    exposures: int
-    state: str
-
-    def to_dict(self) -> dict[str, object]:
-        """The JSON of `srop acquire`."""
-        return self.result.to_dict() | {"focus_um": self.focus_um, "exposures": self.exposures, "devices": self.state}
+    arrays: SetupArrays = SetupArrays()
+    state: str = ""  # in which the devices were left
 
 
 def acquisition(
@@ -69,22 +71,21 @@ def acquisition(
         axis = StageAxis(AutoExposure(bench))
         bench.say("Finding the focus")
         scan = _beam if beam else _unknown_cone if lacks_cone(bench.setup) else partial(_spot, calibrate=calibrate)
-        result, frames, focus_um = scan(bench, axis, count)
-        if stay and not distrust(result):
-            axis.stage.leave(float(np.clip(focus_um, *axis.span)), "at the waist" if beam else "at best focus")
-    return Acquired(result, frames, bench.arrays, focus_um, bench.exposures, bench.state)
+        acquired = scan(bench, axis, count)
+        if stay and not distrust(acquired.result):
+            axis.stage.leave(float(np.clip(acquired.focus_um, *axis.span)), "at the waist" if beam else "at best focus")
+    return acquired._replace(arrays=bench.arrays, state=bench.state)
 
 
-def _beam(bench: GuardedBench, axis: StageAxis, most: int) -> tuple[Result, Array, float]:
-    """A laser beam's result, its frames, and the place of its waist."""
+def _beam(bench: GuardedBench, axis: StageAxis, most: int) -> Acquired:
     frames, setup, _ = CausticScan(axis).take_beam(most)
     result = solved(bench, frames, setup)
     assert result.beam
-    return result, frames, result.beam.waist_at_um
+    return Acquired(result, frames, result.beam.waist_at_um)
 
 
-def _unknown_cone(bench: GuardedBench, axis: StageAxis, count: int) -> tuple[Result, Array, float]:
-    """The same for a lens of unknown f-number. That of a first scan only serves to choose the frames."""
+def _unknown_cone(bench: GuardedBench, axis: StageAxis, count: int) -> Acquired:
+    """For a lens of unknown f-number. That of a first scan only serves to choose the frames."""
     axis.start, na = CausticScan(axis).cone()
     rough = bench.setup.changed(optics={"na": na}, diversity={"position_um": None})
     axis.camera.sampling = Geometry.of(rough).sampling
@@ -92,13 +93,19 @@ def _unknown_cone(bench: GuardedBench, axis: StageAxis, count: int) -> tuple[Res
     frames, setup, _ = axis.described(planes.last, bench.setup, "position_um")
     result = solved(bench, frames, setup)
     focus_um = {one.key: one.value for one in result.fitted}.get("focus_at_um", planes.focus)
-    return replace(result, declared=None), frames, focus_um
+    return Acquired(replace(result, declared=None), frames, focus_um)
 
 
-def _spot(bench: GuardedBench, axis: StageAxis, count: int, calibrate: PathLike | None) -> tuple[Result, Array, float]:
-    """The same for a spot or a scene, with the place of best focus."""
+def _spot(bench: GuardedBench, axis: StageAxis, count: int, calibrate: PathLike | None) -> Acquired:
+    """For a spot or a scene. Spherical aberration parts the smallest spot from best focus, which a solve finds."""
     planes = focused(axis, bench.setup)
-    _refine_focus(planes)
+    bench.say("Refining the focus")
+    first_defocus = planes.defocus
+    try:
+        planes.refocus(planes.measure(QUICK_METHOD))
+        planes.fresh = planes.last
+    except Untrusted:  # so the defocus was not at fault, and the setup's own method may yet succeed
+        planes.defocus = first_defocus
     bench.say("Taking frames")
     frames, setup, _ = planes.take(count)
     if calibrate:
@@ -110,18 +117,4 @@ def _spot(bench: GuardedBench, axis: StageAxis, count: int, calibrate: PathLike 
         result = solved(bench, frames, setup)
     if not distrust(result) and result.method in SMOOTH_METHODS:
         planes.refocus(result)
-    return result, frames, planes.focus
-
-
-def _refine_focus(planes: FocusPlanes) -> None:
-    """Spherical aberration parts the smallest spot from the best focus, which a quick solve finds."""
-    first_defocus = planes.defocus
-    while True:
-        frames, setup, _ = planes.take()
-        result = solved(planes.bench, frames, with_smooth_method(setup, QUICK_METHOD), "Refining the focus")
-        if not distrust(result):
-            planes.fresh = planes.last
-            return planes.refocus(result)
-        if not planes.widen():  # so the defocus was not at fault, and the setup's own method may yet succeed
-            planes.defocus = first_defocus
-            return None
+    return Acquired(result, frames, planes.focus)

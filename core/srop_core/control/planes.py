@@ -53,7 +53,7 @@ class Planes:
         """Moves the planes further from focus. False if there is no room for that."""
         return False
 
-    def measure(self) -> Result:
+    def measure(self, method: str | None = None) -> Result:
         """By Live's tracker, which starts from the last result. Frames that give no trusted map are tried again
         further from focus, and then Untrusted is raised.
         """
@@ -61,7 +61,7 @@ class Planes:
             taken = self.take()
             defocus = taken.setup.diversity.defocus
             if not (self._tracked and np.allclose(defocus, self._tracked[1], SAME_PLACE)):
-                self._tracked = Tracker(with_smooth_method(taken.setup), self.bench.arrays), defocus
+                self._tracked = Tracker(with_smooth_method(taken.setup, method), self.bench.arrays), defocus
             with stoppable(self.bench):
                 result = self._tracked[0].update(taken.frames, self.bench.stop.is_set)
             if not (why := distrust(result)):

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
+from srop_core.io.installation import pip_line
 from srop_core.settings import Setup, SetupArrays
 
 Span = tuple[float, float]  # least and most
@@ -213,7 +214,7 @@ def extra(module: str, package: str, name: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f"The {name} source needs {package}, which did not load ({error}): run python -m pip install {package}"
+            f"The {name} source needs {package}, which did not load ({error}): run {pip_line(package)}"
         ) from None
 
 

@@ -115,7 +115,7 @@ class DevicesFile(Source):
         """One of `_CONSTANTS`, as a number or a pair of that kind."""
         (form, sound), value = _CONSTANTS[name], getattr(self._names, name, None)
         with suppress(TypeError, ValueError):
-            if sound(*(numbers := np.ravel(value).tolist())):
+            if sound(*(numbers := np.array(value).ravel().tolist())):
                 return tuple(map(kind, numbers)) if len(numbers) > 1 else kind(numbers[0])
         raise InputError(f"{name} in {self._owner} is {'missing' if value is None else repr(value)[:60]}: give {form}.")
 

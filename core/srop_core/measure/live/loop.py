@@ -12,19 +12,16 @@ from threading import Event
 from time import monotonic
 from typing import Literal, NamedTuple, Self
 
-from srop_core.analysis.repeats import Repeats
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.frames.exposure import Exposure
 from srop_core.hardware.contract import Controls, FailedFrame, FailedOldFrame, Frame, Source
 from srop_core.measure.live.conditions import Average, Captures, Dark, Pipeline, check
 from srop_core.measure.live.feed import EXPOSING_S, Feed
-from srop_core.measure.live.knobs import KnobWatch
 from srop_core.measure.live.reading import Reading
-from srop_core.measure.live.trend import Trend, TrendLog
+from srop_core.measure.live.trend import Records, Trend, TrendLog
 from srop_core.measure.tracking.answers import Tracked
 from srop_core.optics.geometry import refuse_beam
-from srop_core.result import Result
 from srop_core.settings import Limits, Setup, SetupArrays
 from srop_core.threads import one_blas_thread, release_freed
 
@@ -37,7 +34,6 @@ SILENCE_S = 3.0
 RELEASE_S = 5.0
 DARK_FRAMES = 8
 MOST_AVERAGED = 1000
-MOST_LOST_PER_REPEAT = 10  # that are listed: a blocked camera loses frames without end
 NO_SPOT = "The frame shows no spot: unblock the beam, or expose for longer. Tracking resumes by itself."
 _log = logging.getLogger("srop")
 
@@ -59,7 +55,7 @@ class Shot(NamedTuple):
     name: str  # of its file, if there was one
 
 
-class LiveLoop:
+class LiveLoop(Records):
     """One thread calls `open`, `step` and `close`. Any other may use the rest, and set the choices.
 
     `tell` gets a sentence for each event that does not last, such as a failed frame. It is called on the loop's thread.
@@ -72,11 +68,6 @@ class LiveLoop:
     timeout_s = math.inf  # for which iterating waits for a frame with a spot
 
     shot: Shot | None = None
-    reading: Reading | None = None
-    log: TrendLog | None = None
-    gathering: tuple[int, int] | None = None  # how many repeats are done, and how many are wanted
-    mean: Result | None = None  # of the last repeats that were gathered
-    lost_frames = 0  # that were dark, unreadable or unsolvable; each loss of the source counts as one
     _suited: tuple[Setup, SetupArrays] | None = None
     _pipeline: Pipeline | None = None
 
@@ -90,9 +81,9 @@ class LiveLoop:
         trend: Trend | None = None,
         tell: Callable[[str], object] = _log.info,
     ) -> None:
-        self.source, self.captures, self.trend, self._tell = source, captures or Captures(), trend, tell
+        super().__init__(trend, tell)
+        self.source, self.captures, self.stopping = source, captures or Captures(), Event()
         self.status = Status("opening", f"Opening {source.name[0].lower()}{source.name[1:]}…")
-        self.stopping, self.knob_watch = Event(), KnobWatch()
         self.lit_s = self._released_s = monotonic()  # when a frame last went into an average or a result
         self._wanted = self._given = setup, arrays or SetupArrays()
         self._feed, self._resources = Feed(source, self.stopping, tell), ExitStack()
@@ -141,13 +132,7 @@ class LiveLoop:
 
     def set_log(self, trend_log: TrendLog | None) -> None:
         """Log to this from the next frame on. The loop closes it when it is replaced, or at the end."""
-
-        def replace() -> None:
-            if self.log:
-                self.log.close()
-            self.log = trend_log
-
-        self._requests.append(replace)
+        self._requests.append(partial(self._replace_log, trend_log))
 
     def settle_side(self) -> None:
         """Call it, then move the camera away from the lens: how the spot changes tells the side of focus."""
@@ -216,9 +201,6 @@ class LiveLoop:
         while self._requests:
             self._requests.popleft()()
 
-    def _begin_repeats(self, count: int) -> None:
-        self._repeats, self.mean, self.gathering = Repeats(), None, (0, count) if count else None
-
     def _take_setup(self) -> None:
         self._given, self._suited = self._wanted, None
         check(*(suited := self.source.suited(*self._given)), self.captures.scan)
@@ -243,20 +225,16 @@ class LiveLoop:
         if self.trend and self._redefined:
             self.trend.best = None
         self._pipeline = Pipeline(self._given, conditions, setup, arrays, captures, self.source.full_scale_adu, old)
-        self.knob_watch = KnobWatch()
-        if self.gathering and self.gathering[0]:
-            self._begin_repeats(self.gathering[1])
-            self._tell("The conditions changed, so the repeats begin again.")
+        self._record_change()
         return self._pipeline
 
     # Frames
 
     def _lose(self, status: Status) -> None:
-        """A frame gave no result. Among repeats it is one that is left out, which their mean has to answer for."""
-        self.status, self.lost_frames = status, self.lost_frames + 1
+        """A frame gave no result."""
+        self.status = status
         self.captures.side.hide()
-        if self.gathering and self._repeats.seen < MOST_LOST_PER_REPEAT * self.gathering[1]:
-            self._repeats.leave_out(status.text)
+        self._record_loss(status.text)
 
     def _read(self, timeout_s: float) -> Frame | None:
         try:
@@ -401,19 +379,6 @@ class LiveLoop:
         pipeline.monitor.window = tracked.crop
         if tracked.verdict != "bad":
             pipeline.monitor.trusted_peak = meter.peak_fraction
-        if self.trend:
-            self.trend.add(reading)
-        self.knob_watch.see(reading)
-        if self.gathering:
-            done, wanted = self.gathering[0] + 1, self.gathering[1]
-            self._repeats.add(reading.result, reading.name or f"frame {reading.number}")
-            self.mean = self._repeats.result(pipeline.arrays) if done >= wanted else None
-            self.gathering = None if self.mean else (done, wanted)
-        self.reading, self.status, pipeline.has_solved = reading, Status("tracking", "Tracking."), True
-        try:
-            if self.log:
-                self.log.add(reading)
-        except InputError as error:
-            self.log = None
-            self._tell(f"{error} Tracking goes on without it.")
+        self._record(reading, pipeline.arrays)
+        self.status, pipeline.has_solved = Status("tracking", "Tracking."), True
         return reading

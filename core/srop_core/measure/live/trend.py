@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from threading import Lock
@@ -9,15 +10,21 @@ from time import monotonic
 
 import numpy as np
 
+from srop_core.analysis.repeats import Repeats
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.hardware.contract import Source
+from srop_core.io.atomic import writing
+from srop_core.measure.live.knobs import KnobWatch
 from srop_core.measure.live.reading import LAST_NOLL, PV, QUANTITIES, RMS, Reading
 from srop_core.report.beam import READOUT_COLUMNS, beam_values
 from srop_core.report.table import cell
+from srop_core.result import Result
+from srop_core.settings import SetupArrays
 
 CAPACITY = 2**18  # ten minutes at 400 frames a second
 SPECTRUM_S, LEAST_SAMPLES = 4.0, 32  # a spectrum is of so long a time, or of so many readings if that is longer
+MOST_LOST_PER_REPEAT = 10  # that are listed: a blocked camera loses frames without end
 _OVERSAMPLING = 8  # readings come unevenly, and go to the nearest point of a grid that is so much finer
 
 
@@ -78,13 +85,12 @@ class Trend:
             self._count, self._cleared_s, self.best = 0, monotonic(), None
 
 
-_STATED = ("error_rad", "rms_error_rad", "strehl_error", "strehl_at_best_focus", "band_cycles", "focal_shift_um")
 COLUMNS = (  # only ever added to at the end: an earlier release's log goes on with the columns that it has
     *("time", "frame", "verdict", "rms_rad", "pv_rad", "strehl"),
     *(f"z{noll}_rad" for noll in range(2, LAST_NOLL + 1)),
-    *("wavelength_nm", "method", "reference_subtracted", "averaged", "peak_fraction", "saturated_px"),
-    *("reasons", "file"),
-    *("conformity", "unmet_limits", *_STATED, "pointing_x_urad", "pointing_y_urad", "shape", "calibrated_on"),
+    *("wavelength_nm", "method", "reference_subtracted", "averaged", "peak_fraction", "saturated_px", "reasons"),
+    *("file", "conformity", "unmet_limits", "error_rad", "rms_error_rad", "strehl_error", "strehl_at_best_focus"),
+    *("band_cycles", "focal_shift_um", "pointing_x_urad", "pointing_y_urad", "shape", "calibrated_on"),
     *(f"z{noll}_sigma_rad" for noll in range(4, LAST_NOLL + 1)),
     "at_best_focus",
     *READOUT_COLUMNS,
@@ -94,63 +100,101 @@ COLUMNS = (  # only ever added to at the end: an earlier release's log goes on w
 class TrendLog:
     """Each line goes to the system in one write. An earlier log is continued; any other file is left alone."""
 
+    failed = False
+
     def __init__(self, path: str | Path, source: Source | None = None) -> None:
-        self.path, self.failed, header = Path(path), False, _line(COLUMNS)
+        self.path, header = Path(path), _line(COLUMNS)
         if source and source.watches(self.path):
             raise InputError(f"The log {self.path} would be taken for a frame: put it outside the watched folder.")
-        try:
+        with writing(self.path):
             self._file = self.path.open("a+b", buffering=0)
-        except OSError as error:
-            raise self._unwritable(error) from None
-        self._file.seek(0)
-        start = self._file.read(len(header))
-        widths = range(COLUMNS.index("file") + 1, len(COLUMNS) + 1)
-        self._width = next((n for n in widths if (start or header).startswith(_line(COLUMNS[:n]))), 0)
-        if not self._width:
-            self.close()
-            raise InputError(f"{self.path} is there already and is not a trend log: give another name.")
-        if start:
-            self._file.seek(-1, io.SEEK_END)
-        self._write(header if not start else b"" if self._file.read(1) == b"\n" else b"\r\n")  # a crash cut a line
+            self._file.seek(0)
+            start = self._file.read(len(header))
+            earlier = (COLUMNS[:count] for count in range(COLUMNS.index("file") + 1, len(COLUMNS) + 1))
+            self._columns = next((columns for columns in earlier if (start or header).startswith(_line(columns))), ())
+            if not self._columns:
+                self.close()
+                raise InputError(f"{self.path} is there already and is not a trend log: give another name.")
+            self._file.seek(-bool(start), io.SEEK_END)
+            self._file.write({b"": header, b"\n": b""}.get(self._file.read(1), b"\r\n"))  # a crash may have cut a line
 
     def add(self, reading: Reading) -> None:
-        result, exposure = reading.result, reading.exposure
-        figures = (result.rms_rad, result.pv_rad, result.strehl, *(term.rad for term in result.zernike[1:LAST_NOLL]))
-        row = (
-            *(reading.time.isoformat(timespec="milliseconds"), reading.number, result.verdict),
-            *(f"{figure:.5f}" for figure in figures),
-            *(result.setup.optics.wavelength_nm, result.method, int(result.reference_subtracted), reading.averaged),
-            *(f"{exposure.peak_fraction:.3f}", exposure.saturated_px),
-            *(" ".join(reason.code for reason in result.reasons), cell(reading.name)),
-        )
-        later = (
-            *(result.conformity, " ".join(check.key for check in result.checks if check.outcome != "pass")),
-            *(getattr(result, key) for key in _STATED),
-            *(reading.pointing_urad or (None, None)),
-            *(result.shape, result.calibrated_on),
-            *(term.sigma_rad for term in result.zernike[3:LAST_NOLL]),
-            int(result.at_best_focus),
-            *map(beam_values(result).get, READOUT_COLUMNS),
-        )
-        self._write(_line((*row, *map(cell, later))[: self._width]))
+        result, (x_urad, y_urad) = reading.result, reading.pointing_urad or (None, None)
+        values = vars(reading.exposure) | dict.fromkeys(READOUT_COLUMNS) | beam_values(result)
+        for term in result.zernike[:LAST_NOLL]:
+            values |= {f"z{term.noll}_rad": term.rad, f"z{term.noll}_sigma_rad": term.sigma_rad}
+        values |= {
+            "time": reading.time.isoformat(timespec="milliseconds"),
+            **{"frame": reading.number, "averaged": reading.averaged, "file": reading.name},
+            **{"pointing_x_urad": x_urad, "pointing_y_urad": y_urad},
+            **{key: int(getattr(result, key)) for key in ("reference_subtracted", "at_best_focus")},
+            "wavelength_nm": result.setup.optics.wavelength_nm,
+            "reasons": " ".join(reason.code for reason in result.reasons),
+            "unmet_limits": " ".join(check.key for check in result.checks if check.outcome != "pass"),
+        }
+        with writing(self.path):  # the other columns are the result's own
+            self._file.write(
+                _line(cell(values[key] if key in values else getattr(result, key)) for key in self._columns)
+            )
 
     def close(self) -> None:
         with suppress(OSError):
             self._file.close()
 
-    def _write(self, line: bytes) -> None:
-        try:
-            self._file.write(line)
-        except OSError as error:
-            self.failed = True
-            self.close()
-            raise self._unwritable(error) from None
 
-    def _unwritable(self, error: OSError) -> InputError:
-        return InputError(f"The log {self.path} cannot be written ({error.strerror}): choose another place for it.")
+class Records:
+    """Where a loop's readings go: the trend, the watch on the knobs, the repeats and the log."""
+
+    reading: Reading | None = None  # the newest
+    log: TrendLog | None = None
+    gathering: tuple[int, int] | None = None  # how many repeats are done, and how many are wanted
+    mean: Result | None = None  # of the last repeats that were gathered
+    lost_frames = 0  # that were dark, unreadable or unsolvable; each loss of the source counts as one
+
+    def __init__(self, trend: Trend | None, tell: Callable[[str], object]) -> None:
+        self.trend, self._tell, self.knob_watch = trend, tell, KnobWatch()
+
+    def _record(self, reading: Reading, arrays: SetupArrays) -> None:
+        if self.trend:
+            self.trend.add(reading)
+        self.knob_watch.see(reading)
+        if self.gathering:
+            done, wanted = self.gathering[0] + 1, self.gathering[1]
+            self._repeats.add(reading.result, reading.name or f"frame {reading.number}")
+            self.mean = self._repeats.result(arrays) if done >= wanted else None
+            self.gathering = None if self.mean else (done, wanted)
+        self.reading = reading
+        if log := self.log:
+            try:
+                log.add(reading)
+            except InputError as error:
+                log.failed = True
+                self._replace_log(None)
+                self._tell(f"{error} Tracking goes on without the log.")
+
+    def _record_loss(self, why: str) -> None:
+        """Among repeats a lost frame is one that is left out, which their mean has to answer for."""
+        self.lost_frames += 1
+        if self.gathering and self._repeats.seen < MOST_LOST_PER_REPEAT * self.gathering[1]:
+            self._repeats.leave_out(why)
+
+    def _record_change(self) -> None:
+        """Of the conditions, after which readings no longer compare."""
+        self.knob_watch = KnobWatch()
+        if self.gathering and self.gathering[0]:
+            self._begin_repeats(self.gathering[1])
+            self._tell("The conditions changed, so the repeats begin again.")
+
+    def _begin_repeats(self, count: int) -> None:
+        self._repeats, self.mean, self.gathering = Repeats(), None, (0, count) if count else None
+
+    def _replace_log(self, log: TrendLog | None) -> None:
+        if self.log:
+            self.log.close()
+        self.log = log
 
 
-def _line(row: tuple[object, ...]) -> bytes:
+def _line(row: Iterable[object]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerow(row)
     return text.getvalue().encode(errors="replace")
