@@ -47,8 +47,9 @@ class User:
 
     def _at(self, window):
         self._window = window
-        window.showNormal()
+        window.setWindowState(Qt.WindowState.WindowNoState)
         window.resize(1366, 740)
+        window.show()
         window.activateWindow()
         self.qtbot.waitUntil(window.isActiveWindow, timeout=PATIENCE_MS)
         return window
