@@ -114,13 +114,13 @@ class OpenFrames(QObject):
 
     def spots(self) -> list[tuple[float, float]]:
         """Row and column of each spot in the frame on show, brightest first."""
-        from srop_core.frames.spots import find_spots
+        from srop_core.frames.census import clear_spots
 
         if self._spots[0] is not self.frame:
             self._spots = self.frame, []
             if self.frame is not None and self.setup.source.kind != "scene":
                 with suppress(InputError):  # a run would say why
-                    self._spots[1].extend(find_spots(self.frame, Bench(self.setup, self.arrays)))
+                    self._spots[1].extend(clear_spots(self.frame[None], Bench(self.setup, self.arrays).picked([0])))
         return self._spots[1]
 
     def loader(self) -> Callable[[], Frames]:

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srop_core.errors import InputError
+from srop_core.frames.census import clear_spots
 from srop_core.frames.exposure import exposure
 from srop_core.frames.faults import hot_pixels
 from srop_core.frames.prepare import prepare
-from srop_core.frames.spots import find_spots
 from srop_core.optics.pupil import Bench
 from srop_core.settings import SetupArrays
 from tests.lab import Lab, X
@@ -39,7 +39,8 @@ def test_the_spot_is_found_anywhere_despite_hot_pixels(row, column):
 
 def test_one_of_two_spots_can_be_picked():
     frame = sensor((100, 100, 1), (130, 190, 0.4))
-    np.testing.assert_allclose(find_spots(frame, Bench(LAB.setup(), SetupArrays())), [(148, 148), (178, 238)], atol=11)
+    spots = clear_spots(frame[None], Bench(LAB.setup(), SetupArrays()))
+    np.testing.assert_allclose(spots, [(148, 148), (178, 238)], atol=3)
     measurement = prepared(frame, camera={"spot_px": (170, 230)})
     np.testing.assert_allclose(measurement.origin_px + measurement.centroids_px[0], (177.7, 237.7), atol=1)
 

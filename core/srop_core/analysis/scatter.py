@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.frames.crop import window_round
 from srop_core.frames.measurement import Measurement
+from srop_core.frames.spots import window_round
 from srop_core.optics.geometry import spot_radius_px
 from srop_core.optics.pupil import Bench
 from srop_core.solution import Solution

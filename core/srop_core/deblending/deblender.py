@@ -15,10 +15,10 @@ from srop_core.arrays import Array
 from srop_core.deblending import spot_fit
 from srop_core.deblending.spot_fit import PsfModel, SharedBench, SpotData, SpotFit, distances_px
 from srop_core.frames.census import Place, locate
-from srop_core.frames.crop import crop_half_px, window_round
+from srop_core.frames.crop import crop_half_px
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.prepare import checked_frames, prepare
-from srop_core.frames.spots import expected_radius_px, find_spots
+from srop_core.frames.spots import brightest_spot, expected_radius_px, window_round
 from srop_core.model.observation import SMALL_SPOT
 from srop_core.optics.pupil import Bench
 from srop_core.settings import METHODS
@@ -214,7 +214,7 @@ def _places(frames: Array, bench: Bench, measurement: Measurement) -> list[Place
     lone = measurement.spot_radius_px < radius_px / 2  # all the light lies within one spot of the declared size
     if not wanted and (lone or len(locate(measurement.counts_adu, bench, _FAINTEST)) < 2):
         return []
-    centre = wanted or find_spots(frames, bench, most=1)[0]
+    centre = wanted or brightest_spot(frames, bench)
     rows, columns = window_round(centre, crop_half_px(bench) + 2 * radius_px, frames.shape[1:])
     found = [
         place._replace(row=place.row + rows.start, column=place.column + columns.start)

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from srop_core.arrays import Array
-from srop_core.frames.crop import window_round
-from srop_core.frames.spots import cell_sums
+from srop_core.frames.spots import cell_sums, window_round
 from srop_core.optics.geometry import RECOMMENDED_DEFOCUS_RAD, defocus_rad
 from srop_core.optics.pupil import Bench
 
@@ -52,6 +51,11 @@ def locate(frames: Array, bench: Bench, least_share: float = _FAINTEST) -> list[
             break
         radius_px = seen_px
     return found
+
+
+def clear_spots(frames: Array, bench: Bench) -> list[tuple[float, float]]:
+    """Row and column of those that one could mean, brightest first."""
+    return [place.at for place in locate(frames, bench, _MOST_CLUTTER) if not place.joined]
 
 
 def _peaks(frames: list[Array], radius_px: float, least_share: float) -> list[Place]:

@@ -8,19 +8,17 @@ import numpy as np
 from srop_core.arrays import Array, Mask
 from srop_core.errors import InputError
 from srop_core.frames.noise import border, border_noise_adu
-from srop_core.frames.spots import expected_radius_px, find_spots
+from srop_core.frames.spots import SMALLEST_FRAME_PX, Window, brightest_spot, expected_radius_px, window_round
 from srop_core.frames.stamps import remove_stamps
 from srop_core.frames.wraps import unwrapped, wrap_period
 from srop_core.optics.pupil import Bench
 from srop_core.settings import METHODS
 
-SMALLEST_FRAME_PX = 16
 MOST_CROPPED_PIXELS = 64_000_000
 _SCENE_WIDTH = 128  # λ·F
 _SAMPLES = 48  # along a frame's side, and half a crop's, show where its light lies
 _LIT, _TAIL = 0.15, 0.004  # of a spot's brightness: its body, and a tail of coma
 _LIT_EDGE, _GROWTH = 0.01, 1.7  # the share of a crop's edge that the spot may reach, and the crop's next size
-Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,17 +61,18 @@ def crop_window(frames: Array, bench: Bench) -> Window:
     radius, half = expected_radius_px(bench), crop_half_px(bench)
     if max(shape) <= 2 * half and not camera.spot_px:
         return slice(0, shape[0]), slice(0, shape[1])
-    spots = find_spots(frames, bench, most=64 if camera.spot_px else 1)
-    centre = spots[0]
     if wanted := camera.spot_px:
-        spots.sort(key=lambda spot: math.dist(spot, wanted))
-        centre = spots.pop(0) if math.dist(spots[0], wanted) < 2 * radius else wanted
+        from srop_core.frames.census import clear_spots
+
+        spots = sorted(clear_spots(frames, bench), key=lambda spot: math.dist(spot, wanted))
+        centre = spots.pop(0) if spots and math.dist(spots[0], wanted) < 2 * radius else wanted
         if spots and not camera.crop_px:
             gap = min(max(abs(row - centre[0]), abs(column - centre[1])) for row, column in spots)
             half = min(half, max(gap / 2, 1.5 * radius))
-    if not (wanted or camera.crop_px) and METHODS[bench.setup.solver.method].fits_bench:
-        return _holding_the_spot(frames, centre, half)
-    return window_round(centre, half, shape)
+        return window_round(centre, half, shape)
+    if not camera.crop_px and METHODS[bench.setup.solver.method].fits_bench:
+        return _holding_the_spot(frames, brightest_spot(frames, bench), half)
+    return window_round(brightest_spot(frames, bench), half, shape)
 
 
 def _holding_the_spot(frames: Array, centre: tuple[float, float], half_px: float) -> Window:
@@ -105,16 +104,6 @@ def crop_half_px(bench: Bench) -> float:
         return crop_px / 2
     # The margin lets a frame of just the map's width be used whole, with its spot a little off centre.
     return max(0.58 * bench.setup.pupil.diameter_px * bench.geometry.sampling, 2 * expected_radius_px(bench))
-
-
-def window_round(centre: tuple[float, float], half_px: float, shape: tuple[int, ...]) -> Window:
-    side = max(math.ceil(2 * half_px), SMALLEST_FRAME_PX)
-    starts = [min(round(at - side / 2), length - SMALLEST_FRAME_PX) for at, length in zip(centre, shape, strict=True)]
-    rows, columns = (
-        slice(max(start, 0), min(max(start + side, SMALLEST_FRAME_PX), length))
-        for start, length in zip(starts, shape, strict=True)
-    )
-    return rows, columns
 
 
 def _finite(raw: Array) -> tuple[Array, Mask]:

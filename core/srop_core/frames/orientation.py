@@ -6,7 +6,7 @@ The sensor's fixed pattern cancels only the right way up. Where neither way is c
 import numpy as np
 
 from srop_core.arrays import Array
-from srop_core.frames.crop import Window
+from srop_core.frames.spots import Window
 
 _PATCH_PX = 64  # enough to show a pattern that matters, and few enough for every live frame
 _SURE = 8  # about five standard errors, since neighbouring differences share pixels

@@ -1,4 +1,4 @@
-"""Where the light is: spots in a whole frame, and the centre and size of one."""
+"""Where the light is: the brightest spot of a whole frame, and the centre and size of one."""
 
 import math
 
@@ -9,32 +9,35 @@ from srop_core.optics.geometry import spot_radius_px
 from srop_core.optics.grid import binned
 from srop_core.optics.pupil import Bench
 
-_FAINTEST_SPOT = 0.1  # of the brightest
+SMALLEST_FRAME_PX = 16
+Window = tuple[slice, slice]
 
 
 def expected_radius_px(bench: Bench) -> float:
     return spot_radius_px(bench.setup) + 2 * bench.geometry.sampling
 
 
-def find_spots(frames: Array, bench: Bench, most: int = 8) -> list[tuple[float, float]]:
-    """Rows and columns of the spots, brightest first, to about half a spot's radius. Cheap on large frames."""
-    frames = frames.reshape(-1, *frames.shape[-2:])
-    radius, sampling = expected_radius_px(bench), bench.geometry.sampling
-    stride = max(1, min(int(2 * sampling), min(frames.shape[1:]) // 128))
-    cell = max(1, min(round(radius / 2 / stride), min(frames.shape[1:]) // stride // 6))
-    light: Array = sum(cell_sums(frame[::stride, ::stride], cell) for frame in frames)  # type: ignore[assignment]
-    light = light - np.median(light[:: 1 + len(light) // 40, :: 1 + len(light) // 40])
-    padded = np.pad(light, 1)
-    padded = padded[:-2] + padded[1:-1] + padded[2:]
-    light = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    floor = max(_FAINTEST_SPOT * light.max(), 8 * np.median(abs(light))) if most > 1 else 0
-    reach = math.ceil(2.5 * radius / (cell * stride))
-    found: list[tuple[float, float]] = []
-    while len(found) < most and (not found or light.max() > floor):
-        row, column = divmod(int(light.argmax()), light.shape[1])
-        found.append(((row + 0.5) * cell * stride, (column + 0.5) * cell * stride))
-        light[max(0, row - reach) : row + reach + 1, max(0, column - reach) : column + reach + 1] = -np.inf
-    return found
+def brightest_spot(frames: Array, bench: Bench) -> tuple[float, float]:
+    """Its row and column, to about half its radius. Cheap on large frames."""
+    stride = max(1, min(int(2 * bench.geometry.sampling), min(frames.shape[1:]) // 128))
+    cell = max(1, min(round(expected_radius_px(bench) / 2 / stride), min(frames.shape[1:]) // stride // 6))
+    light = np.sum([cell_sums(frame[::stride, ::stride], cell) for frame in frames], 0)
+    light = np.pad(light - np.median(light[:: 1 + len(light) // 40, :: 1 + len(light) // 40]), 1)
+    light = light[:-2] + light[1:-1] + light[2:]
+    light = light[:, :-2] + light[:, 1:-1] + light[:, 2:]
+    row, column = divmod(int(light.argmax()), light.shape[1])
+    return (row + 0.5) * cell * stride, (column + 0.5) * cell * stride
+
+
+def window_round(centre: tuple[float, float], half_px: float, shape: tuple[int, ...]) -> Window:
+    """The square round a place, as far as the frame reaches."""
+    side = max(math.ceil(2 * half_px), SMALLEST_FRAME_PX)
+    starts = [min(round(at - side / 2), length - SMALLEST_FRAME_PX) for at, length in zip(centre, shape, strict=True)]
+    rows, columns = (
+        slice(max(start, 0), min(max(start + side, SMALLEST_FRAME_PX), length))
+        for start, length in zip(starts, shape, strict=True)
+    )
+    return rows, columns
 
 
 def cell_sums(frame: Array, cell: int) -> Array:

@@ -34,7 +34,6 @@ _MOST_BLOCKS = 128  # single pixels across the pupil, whose model needs twice as
 _REWEIGHTINGS = 8  # until the slopes at a map's edges no longer count
 _ROUND_SHARE = 0.005  # of the misfit: a round that gains less in a step gives way to the next, with lighter penalties
 _SCREEN_TOLERANCE = 0.5  # nats: noise alone is worth half a nat for each of a screen's hundreds of unknowns
-_HURRIED_TOLERANCE = 2.0  # which is near enough to compare hypotheses
 _STEPS_POWER = 0.4  # a round's steps fall as this power of the number of frames
 _UNKNOWN_NATS = 4.0  # to write down one of the few unknowns
 _RETRY_FRAMES = 25  # a warm start that never explained its frames may be in the wrong local minimum
@@ -196,7 +195,7 @@ def fit_screens(estimate: Estimate, rounds: Schedule, hurried: bool = False) -> 
         # More frames make the cost better conditioned, and so need fewer steps.
         steps = math.ceil(plan.steps * estimate.frames**-_STEPS_POWER)
         share = _ROUND_SHARE if hurried and not estimate.explained else 0
-        tolerance = max(_HURRIED_TOLERANCE if hurried else _SCREEN_TOLERANCE, share * estimate.excess())
+        tolerance = max(_SCREEN_TOLERANCE, share * estimate.excess())
         estimate = yield from quasi_newton(estimate.changed(penalties=penalties), free, steps, tolerance)
         estimate = without_hot_pixels(with_gain(_folded(estimate)))
     return with_tempering(estimate)

@@ -27,7 +27,7 @@ from srop_core.inference.effects import EFFECTS
 from srop_core.inference.estimate import Descent, Estimate
 from srop_core.inference.hessian import pupil_gradient, pupil_information, with_valid_hessian
 from srop_core.inference.least_squares import least_squares, with_tempering
-from srop_core.inference.selection import ASKED_NATS, select_effects
+from srop_core.inference.selection import ASKED_NATS, MILD_RAD, select_effects
 from srop_core.inference.starts import SOFT_NOLL, VIBRATION
 from srop_core.inference.uncertainty import QUIET_SIGMAS, detection_limit_rad
 from srop_core.model.component import ALL, Component
@@ -41,7 +41,6 @@ from srop_core.optics.twin import symmetry
 from srop_core.solution import HIDDEN, LEAST_HEIGHT_RAD
 
 _MARKED, _GROSS = 0.018, 0.06  # unexplained in a bright frame, or in any: the fit has been pulled off course
-MILD_RAD = 0.6  # below this, a flat start is nearer than a search that large defects have misled
 _KEPT_BLUR = 0.01  # of a strong blur's variance: the width of its prior while screens are fitted
 _OTHER_FOCUS_RAD = 0.25  # the distance between local minima of focus under an overexposed core
 _MOST_SHARE = 0.5  # of the terms' misfit, for screens with no clear feature: they can soak up any error of the model

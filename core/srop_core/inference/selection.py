@@ -16,6 +16,7 @@ from srop_core.model.component import ALL
 
 TEST_FRAMES = 3  # show an effect about as well as a whole stack
 ASKED_NATS = 10.0  # the least gain for which an effect is adopted: chance gives it once in 10⁴ tests
+MILD_RAD = 0.6  # of aberration, or between two maps: no wrong local minimum lies this near
 _LEADING_SHARE = 0.25  # of the misfit; an effect that explains less may only be soaking up a defect's light
 LESSER_SHARE = 0.03  # for a calibration, whose screens have had their turn
 _HOPEFUL = 0.3  # of the share that is asked for: the linearised fit can fall this far short of the real gain
@@ -69,6 +70,8 @@ def select_effects(
         for tolerance in 1, 0.1:
             trial = yield from least_squares(with_hyperparameters(trial), {}, rounds=3, steps=15, tolerance=tolerance)
         trial = with_tempering(trial).changed(penalties=estimate.penalties)
+        if trial.explained and trial.rival_rad < MILD_RAD:  # a near rival only made up for the effect in another way
+            trial = trial.changed(rival_rad=0.0)
         estimate = yield from among_other_minima(trial, trial.components[-1:])
     return estimate, considering(estimate)
 

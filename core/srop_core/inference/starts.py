@@ -19,9 +19,11 @@ from srop_core.inference.hessian import pupil_gradient
 from srop_core.inference.least_squares import CLEAR_COST, Minimum, correlated_excess, least_squares, multi_start
 from srop_core.inference.likelihood import EXPLAINED, HINTED
 from srop_core.inference.rays import Rays, term_slopes
+from srop_core.inference.selection import MILD_RAD
 from srop_core.inference.smooth import SEARCH_GRID, SEARCH_NOLL
 from srop_core.model.component import ALL, Fixed
 from srop_core.model.observation import LEAST_SOFTENING_PX, FitWindow, known_pupil
+from srop_core.model.pupil import Obscuration
 from srop_core.model.wavefront import FIRST_NOLL, Vortex, past
 from srop_core.optics import zernike
 from srop_core.optics.geometry import defocus_rad
@@ -45,18 +47,18 @@ _BRIGHT_COST = 3e5  # with this much light, no wrong minimum fits down to the no
 _HOPELESS = 1.6  # times the best cost on the softened frames: such a start is not worth a sharp fit
 _LEVEL_SHARE = 0.03  # of what is unexplained: the model's errors move two minima's costs apart by less
 _VORTEX_HANDICAP = 2.0  # of its misfit: a vortex would fit the dark cores of any speckle
-_SCALE_HANDICAP = 0.5  # and of a fit with quite another scale
+_SETUP_HANDICAP = 0.5  # and of a fit with an undeclared obscuration or quite another scale
 _LEAST_MISFIT = 0.005  # of the cost of darkness: a handicap is of at least this, which any measured frame may leave
 _MISTYPED_SCALE = 0.12  # a logarithm
-_EVIDENT = 0.7  # of the cost without a ripple or a vortex: no chance likeness to one takes off the rest
+_EVIDENT = 0.7  # of the cost without a ripple, a vortex or an obscuration: no chance likeness to one takes off the rest
 _CHARGES, _VORTICES = (1, 2, 3, 4), 2  # the likeliest are tried
+_OBSCURATIONS = (0.25, 0.35, 0.5)  # which one plane can take for terms
 _CORE_REACH, _CORE_WIDTH = 0.7, 0.1  # in radii: where a vortex's dark core is sought, and how wide
 _VORTEX_SLACK = 1.3  # times the misfit of the terms alone: a vortex that is not there adds more
 _RANDOM_SIZE = 0.06  # rad of each random term for each λ·F of the spot's radius
 _SINGLE_SHARES = (-0.7, -0.35, 0.35, 0.7)  # of the spot, that the rays of a single term fill
 _DRAWS = 4  # of random terms, of which the one that looks best is a start
 _STARTS_PER_RAD, _MOST_STARTS = 10, 40  # aberrated ones
-_HARMLESS_RAD = 0.5  # a wrong minimum is never this flat
 _MOST_IN_PLANES = 8  # several planes leave few wrong minima
 _COARSE = Grid.of(32)
 
@@ -110,7 +112,7 @@ class _Search:
             if self._is_proven():
                 return
             yield start
-            aberration_rad = np.linalg.norm(self.found[0].estimate.values["terms"]) - _HARMLESS_RAD
+            aberration_rad = np.linalg.norm(self.found[0].estimate.values["terms"]) - MILD_RAD
             if self._excess() < EXPLAINED or number >= min(_STARTS_PER_RAD * aberration_rad, most):
                 return
 
@@ -156,6 +158,8 @@ class _Search:
         plain = self._look(guess)
         yield from (one for one in RIPPLE.proposals(plain) if _cost(one) < _EVIDENT * _cost(plain))
         best, one_plane = self.found[0].estimate, symmetry(bench).has_twin
+        annulus = min((_obscured(plain, ratio) for ratio in _OBSCURATIONS), key=_cost)
+        yield from [annulus] if one_plane and _cost(annulus) < _HOPELESS * _cost(plain) else []
         if not one_plane:  # in one plane, focus and scale can hide a vortex's core
             likeliest = min((_with_vortex(best, charge, _darkest(best)) for charge in (1, -1)), key=_cost)
             yield from [likeliest] if _unexplained(likeliest) < _VORTEX_SLACK * _unexplained(best) else []
@@ -227,8 +231,11 @@ def _fixed(estimate: Estimate, sharp: bool) -> Fixed:
 
 def _handicap(estimate: Estimate) -> float:
     """The share of its misfit that a fit is charged for contradicting the setup, as it may be soaking up defects."""
-    rescaled = abs(estimate.values["scale"] - estimate.priors["scale"].mean)[0] > _MISTYPED_SCALE
-    return _VORTEX_HANDICAP * ("vortex" in estimate.values) + _SCALE_HANDICAP * rescaled
+    unusual = (
+        "obscuration" in estimate.values
+        or abs(estimate.values["scale"] - estimate.priors["scale"].mean)[0] > _MISTYPED_SCALE
+    )
+    return _VORTEX_HANDICAP * ("vortex" in estimate.values) + _SETUP_HANDICAP * unusual
 
 
 def _with_terms(guess: Estimate, terms_rad: Array) -> Estimate:
@@ -236,6 +243,12 @@ def _with_terms(guess: Estimate, terms_rad: Array) -> Estimate:
     terms, mean_slope = guess.values["terms"].copy(), terms_rad @ term_slopes()[: len(terms_rad)].mean(-1)
     terms[: len(terms_rad)] += terms_rad
     return guess.setting({"terms": terms, "tilt": guess.values["tilt"] - np.r_[mean_slope.real, mean_slope.imag] / 2})
+
+
+def _obscured(estimate: Estimate, ratio: float) -> Estimate:
+    """As bright as before."""
+    flux = estimate.values["flux"] - math.log(1 - ratio**2)
+    return estimate.adding(Obscuration(), np.array([ratio])).setting({"flux": flux})
 
 
 def _darkest(estimate: Estimate) -> complex:

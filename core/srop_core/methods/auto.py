@@ -9,9 +9,9 @@ from srop_core.frames.residuals import leftover
 from srop_core.inference.continuation import ROUGH, WarmStart, fit_screens, recast, track
 from srop_core.inference.estimate import Estimate, Hessian, Stop, distance_rad
 from srop_core.inference.hessian import pupil_information
-from srop_core.inference.hypotheses import MILD_RAD, Candidate, is_lost, is_quiet, price, select_hypothesis, widened
+from srop_core.inference.hypotheses import Candidate, is_lost, is_quiet, price, select_hypothesis, widened
 from srop_core.inference.least_squares import least_squares
-from srop_core.inference.selection import considering, select_effects
+from srop_core.inference.selection import MILD_RAD, considering, select_effects
 from srop_core.inference.uncertainty import detection_limit_rad, uncertainty_of
 from srop_core.methods import sparse
 from srop_core.methods.answer import Conclusion

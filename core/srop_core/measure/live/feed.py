@@ -11,9 +11,10 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.frames.crop import Window, cropped
+from srop_core.frames.crop import cropped
 from srop_core.frames.detection import clear_cells, signal_of
 from srop_core.frames.exposure import Exposure, exposure
+from srop_core.frames.spots import Window
 from srop_core.hardware.contract import Controls, FailedFrame, Frame, Source
 from srop_core.optics.pupil import Bench
 from srop_core.settings import Optics, Setup, SetupArrays

@@ -12,7 +12,7 @@ from srop_core.analysis.figures import levelled
 from srop_core.analysis.limits import checks
 from srop_core.analysis.verdict import level_of
 from srop_core.arrays import Array
-from srop_core.frames.crop import Window
+from srop_core.frames.spots import Window
 from srop_core.measure.tracking.fast_fit import Followed
 from srop_core.optics import zernike
 from srop_core.optics.geometry import rad_per_unit
