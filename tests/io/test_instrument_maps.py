@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from srop_core import InputError, compare, load_result
+from srop_core.cli.main import main
 from srop_core.io.maps import PATH_SIGNS, OpenQuestion, StoredMap, load_phase_rad
 from srop_core.optics.grid import Grid
 from tests.results import SIZE, WAVELENGTH_NM, X, Y, lopsided
@@ -28,6 +29,7 @@ SAVED = pytest.mark.parametrize(
 
 def assert_loads(path, expected_rad=RAD, **options):
     np.testing.assert_allclose(load_phase_rad(path, WAVELENGTH_NM, **options), expected_rad, atol=3e-4)
+    assert main(["info", str(path)]) == main(["info", str(path), "--json"]) == 0
 
 
 def save(path, lines, gap=" ", mark=".", encoding="cp1252"):

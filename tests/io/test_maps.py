@@ -10,6 +10,7 @@ import pytest
 from astropy.io import fits
 
 from srop_core import InputError, export, load_result
+from srop_core.cli.main import main
 from srop_core.io.maps import load_phase_rad, load_reference
 from tests.results import SIZE, WAVELENGTH_NM, X, Y, lopsided
 
@@ -157,4 +158,5 @@ def test_zygo_datx(unit, per_nm, converter_only, rad, tmp_path):
             del surface.attrs["Z Converter"]
             surface.attrs.update({"Unit": [unit], "Wavelength": [632.8e-9], "Interferometric Scale Factor": [0.5]})
     assert_loads(path, rad)
+    assert main(["info", str(path)]) == main(["info", str(path), "--json"]) == 0
     assert load_result(path, wavelength_nm=500).setup.pupil.diameter_mm == pytest.approx(3.2)

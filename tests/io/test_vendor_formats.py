@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 from srop_core import InputError
+from srop_core.cli.main import main
 from srop_core.io.images import Ambiguous, open_frames
 from tests.io.vendor_files import (
     BLINKING,
@@ -68,6 +69,7 @@ def test_frames_are_read_by_content_in_any_order(kind, tmp_path):
     np.testing.assert_array_equal(read(path), expected)
     np.testing.assert_array_equal(read(path, [4, 1, 1, 3, 0]), expected[[4, 1, 1, 3, 0]])
     assert not opened(path).warnings
+    assert main(["info", str(path)]) == main(["info", str(path), "--json"]) == 0
 
 
 @pytest.mark.parametrize("kind", WRITERS)

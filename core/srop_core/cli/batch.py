@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from srop_core.cli import common
-from srop_core.cli.main import answer, say
+from srop_core.cli.main import answer, say, show_progress
 from srop_core.errors import InputError
 from srop_core.io.calibration import load_arrays
 from srop_core.io.export import FORMATS
@@ -44,10 +44,8 @@ def run(args: argparse.Namespace) -> int:
         files, show = common.expanded(args.inputs), partial(_show, {0})
         progress = run_batch(files, job, show, workers=args.workers, restart=args.restart)
     except KeyboardInterrupt:
-        common.show_progress("")
         say("Stopped: give the same command again to go on.")
         raise
-    common.show_progress("")
     say(*progress.remarks())
     if progress.verdicts["skipped"] == progress.total:
         raise InputError(f"No file could be solved: {summary} gives the reasons.")
@@ -62,10 +60,9 @@ def run(args: argparse.Namespace) -> int:
 def _show(logged: set[int], progress: Progress, outcome: Outcome | None) -> None:
     """A terminal gets one line that is redrawn, and a log a line at each tenth, which is then `logged`."""
     if outcome and outcome.row["verdict"] == "skipped":
-        common.show_progress("")
         say(f"skipped {outcome.place}: {outcome.row['reasons']}")
     line = f"[{'#' * (_BAR * progress.done // progress.total):<{_BAR}}] {progress.tally()}"
-    common.show_progress(line)
+    show_progress(line)
     if outcome and not sys.stderr.isatty() and (tenth := 10 * progress.done // progress.total) not in logged:
         print(line, file=sys.stderr)
         logged.add(tenth)

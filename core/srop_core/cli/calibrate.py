@@ -17,6 +17,7 @@ from srop_core.io.setup_file import load_setup, named_files, save_setup
 from srop_core.measure.calibrate import Calibrating, check_sign, rising_direction, suggested_step
 from srop_core.report.wording import result_text
 from srop_core.settings import Setup
+from srop_core.text import naming
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(outputs := outputs_of("calibration", args.out), [args.setup])
     check_outputs(outputs + outputs_of("setup", args.save_setup), [*inputs.files, *named_files(setup).values()])
     session = inputs.measurement(setup)
-    with common.about(inputs.name):
+    with naming(inputs.name):
         result = watched(calibrating := Calibrating(inputs.frames, session.setup, session.arrays))
         calibration = calibrating.calibration(result)
     save_calibration(calibration, args.out)

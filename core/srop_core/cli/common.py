@@ -3,10 +3,9 @@
 import argparse
 import glob
 import math
-import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +19,6 @@ from srop_core.optics.zernike import ORDERINGS
 from srop_core.result import Conformity
 from srop_core.settings import TABLES, Limits, Setup, specs
 from srop_core.settings.tables import DEFOCUS_KEYS
-from srop_core.text import naming
 
 # Flags that override one key of the setup file, each with its argument and its help.
 _OVERRIDES = {
@@ -152,23 +150,6 @@ def expanded(names: Iterable[str]) -> list[Path]:
         matches = [] if Path(name).exists() else sorted(glob.glob(name))  # noqa: PTH207 - the pattern may be absolute
         paths += [Path(match) for match in matches or [name]]
     return paths
-
-
-@contextmanager
-def about(source: object) -> Iterator[None]:
-    """Names the file in what this block refuses, and clears its line of progress."""
-    try:
-        with naming(source):
-            yield
-    finally:
-        show_progress("")
-
-
-def show_progress(text: str, _share: float = 0.0) -> None:
-    """One line on standard error that is redrawn, if that is a terminal."""
-    if sys.stderr and sys.stderr.isatty():
-        width = shutil.get_terminal_size().columns - 1
-        print(f"\r{text[:width]:<{width}}\r", end="", file=sys.stderr, flush=True)
 
 
 def ask(question: str, answers: Sequence[str]) -> str | None:

@@ -4,7 +4,7 @@ import argparse
 import threading
 
 from srop_core.cli import common
-from srop_core.cli.main import INTERRUPTED, answer
+from srop_core.cli.main import INTERRUPTED, answer, show_progress
 from srop_core.cli.retrieve import Inputs, names_session, wrote
 from srop_core.errors import InputError
 from srop_core.hardware.driver import ending_signals
@@ -16,6 +16,7 @@ from srop_core.measure.field.solve import solve_field
 from srop_core.report.table import Table
 from srop_core.report.wording import SIGN_UNVERIFIED, result_text
 from srop_core.result import overall
+from srop_core.text import naming
 from srop_core.workers import core_count
 
 
@@ -46,10 +47,8 @@ def run(args: argparse.Namespace) -> int:
         field = FieldResult.load(inputs.files[0]).reanalysed(setup, (session := inputs.session(setup)).arrays)
     else:
         session, stop, workers = inputs.measurement(setup), threading.Event(), args.workers or core_count()
-        with common.about(inputs.name), ending_signals(stop.set):  # Ctrl+C keeps the spots that are done
-            field = solve_field(
-                inputs.frames, session.setup, session.arrays, workers, common.show_progress, stop.is_set
-            )
+        with naming(inputs.name), ending_signals(stop.set):  # Ctrl+C keeps the spots that are done
+            field = solve_field(inputs.frames, session.setup, session.arrays, workers, show_progress, stop.is_set)
     for path in args.out:
         field.export(path, session.source, session.frames)
     lines = inputs.paired_lines() + _described(field) + written

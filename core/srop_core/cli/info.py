@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
         "values": values + f"; {found.missing_px} pixels are NaN or infinite" * bool(found.missing_px),
     }
     rows |= found.metadata | (own if isinstance(own := found.metadata.get("srop"), dict) else {})
-    pairs = [(key, str(value)) for key, value in rows.items() if key not in _TOO_LONG and value != []]
+    pairs = [(key, text) for key, value in rows.items() if key not in _TOO_LONG and (text := str(value)) != "[]"]
     pairs += [("suggestion", one.text) for one in found.suggestions] + [("warning", text) for text in found.warnings]
     table = Table.labelled("", ((one_line(key), one_line(text)) for key, text in pairs))
     answer(args, asdict(found), *table.lines(indent=""))

@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -72,6 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         problem = "There is not enough memory: use fewer frames, a smaller crop or a smaller map."
     except KeyboardInterrupt:
+        show_progress("")
         return INTERRUPTED
     except OSError as error:
         if not isinstance(error, BrokenPipeError) and error.errno not in DISK_FULL:
@@ -104,12 +106,21 @@ def _run(name: str = "--help", *rest: str) -> int:
         return getattr(module, f"run{own}")(parser.parse_args(rest))
 
 
+def show_progress(text: str, _share: float = 0.0) -> None:
+    """One line on standard error that is redrawn, if that is a terminal. `say` and `answer` wipe it."""
+    if sys.stderr and sys.stderr.isatty():
+        width = shutil.get_terminal_size().columns - 1
+        print(f"\r{text[:width]:<{width}}\r", end="", file=sys.stderr, flush=True)
+
+
 def answer(args: argparse.Namespace, as_json: object, *lines: str) -> None:
     """Prints what a command found, in the form that was asked for."""
+    show_progress("")
     print(strict_json(as_json) if args.json else "\n".join(lines))
 
 
 def say(*texts: str) -> None:
     """Sentences for a person, on standard error."""
+    show_progress("")
     for text in texts:
         print(f"srop: {text}", file=sys.stderr)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from srop_core.cli import common
+from srop_core.cli.main import answer, show_progress
 from srop_core.errors import InputError
 from srop_core.io.atomic import Output, check_outputs
 from srop_core.io.calibration import check_flat_rows, load_arrays
@@ -23,7 +24,7 @@ from srop_core.optics.geometry import check_optics
 from srop_core.report.wording import result_json, result_text
 from srop_core.result import Result
 from srop_core.settings import Setup
-from srop_core.text import strict_json
+from srop_core.text import naming
 from srop_core.workers import core_count
 
 
@@ -47,10 +48,10 @@ def run(args: argparse.Namespace) -> int:
     session = inputs.measurement(inputs.setup)
     for line in [] if args.json else inputs.paired_lines():
         print(line, flush=True)
-    with common.about(inputs.name):
+    with naming(inputs.name):
         retrieval = Retrieval(inputs.frames, session.setup, session.arrays)
     check_outputs(outputs)  # before the solve, but a fault of the frames is named first
-    with common.about(inputs.name):
+    with naming(inputs.name):
         result = watched(retrieval)
     return conclude(args, replace(session, results=(result,)), options, inputs.paired_json())
 
@@ -106,9 +107,9 @@ class Inputs:
             session, total = self.session(setup), len(args.frames or stack) // setup.diversity.frames
 
             def report(done: int) -> None:
-                common.show_progress(f"Repeat {done} of {total}")
+                show_progress(f"Repeat {done} of {total}")
 
-            with common.about(stack.name):
+            with naming(stack.name):
                 repeats = repeats_in(stack, setup, args.frames)
                 mean = solve_repeats(repeats, setup, session.arrays, args.workers or core_count(), report)
         return replace(session, results=(mean,))
@@ -135,7 +136,7 @@ class Inputs:
 def watched(retrieval: Retrieval) -> Result:
     """Solve to the end, with a line of progress."""
     for snapshot in retrieval:
-        common.show_progress(f"{snapshot.stage}: {snapshot.progress:.0%}")
+        show_progress(f"{snapshot.stage}: {snapshot.progress:.0%}")
     return retrieval.result()
 
 
@@ -145,10 +146,10 @@ def conclude(
     """Writes a session's result as --out asks, prints it, and gives the exit status. `more` joins the JSON."""
     options, result = replace(options, source=session.source, note=options.note or session.note), session.results[-1]
     common.write_all(partial(write_result, replace(session, note=options.note), path, options) for path in args.out)
-    if args.json:
-        print(strict_json({**result_json(result), **more}))
+    if args.json:  # each form costs time, so only one is made
+        answer(args, {**result_json(result), **more})
     else:
-        print(result_text(result, options.ordering), *map(wrote, args.out), sep="\n")
+        answer(args, None, result_text(result, options.ordering), *map(wrote, args.out))
     return common.exit_status(args, result.conformity)
 
 

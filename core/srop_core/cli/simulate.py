@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from srop_core.cli import common
-from srop_core.cli.main import answer
+from srop_core.cli.main import answer, show_progress
 from srop_core.errors import InputError
 from srop_core.io.atomic import check_outputs, is_free, outputs_of
 from srop_core.io.calibration import load_arrays
@@ -92,8 +92,7 @@ def run_study(args: argparse.Namespace) -> int:
     check_outputs(outputs_of("study", *args.out), named_files(setup).values() if setup else [])
     study = plan(args.study, options, setup, load_arrays(setup) if setup else None)
 
-    study.run(args.workers, common.show_progress)
-    common.show_progress("")
+    study.run(args.workers, show_progress)
     findings = study.findings(study.rows)
     for path in args.out:
         save(study, path)

@@ -42,7 +42,7 @@ _STATED = (  # in a header, as they are in the result
 class PatternRecord(NamedTuple):
     """What an SLM's pattern was made with, so that the next round need only name the pattern."""
 
-    slm: dict[str, object]
+    slm: dict[str, Any]
     removed_noll: tuple[int, ...]
 
 
