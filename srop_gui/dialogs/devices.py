@@ -298,9 +298,9 @@ class BenchJob(QWidget):
         if running or not task:
             doing = "Stopping: putting the devices back…" if self._runner.stopped else bench.doing
             self.line.say(question or doing, "doubtful" if question else "note")
-        elif isinstance(task.error, Stopped):
-            self.line.say(f"Stopped. {bench.state}")
-        elif task.error:
+        elif task.result is not None:
+            self.succeeded.emit(task.result)
+        elif task.error and not isinstance(task.error, Stopped):
             self.line.say(sentence(task.error) + f" {bench.state}" * (not isinstance(task.error, InputError)), "bad")
         else:
-            self.succeeded.emit(task.result)
+            self.line.say(f"Stopped. {bench.state}")

@@ -89,9 +89,7 @@ class AutoExposure:
         self.bench.lit = False
         for tries_left in reversed(range(MOST_TRIES)):
             frame, exposure_ms = self.exposed(wanted_ms)
-            spot = (
-                self.patch.seen(frame) if self.patch else detect_spot(frame, self.sampling, self.near_px, self._rival)
-            )
+            spot = self._seen(frame)
             top_adu = spot.background_adu + spot.peak_adu if spot else float(np.nanmedian(frame))
             full_adu, sure = self._full_scale(frame, top_adu)
             if top_adu >= CLIPPED * full_adu and sure:
@@ -147,6 +145,9 @@ class AutoExposure:
         learnt = {"saturation_adu": self.full_adu, "spot_px": tuple(centre_px) if pointed else None}
         frames = np.stack([shot.frame for shot in shots])
         return TakenFrames(frames, replace(setup, simulation=None).changed(camera=learnt), centre_px)
+
+    def _seen(self, frame: Array) -> Spot | None:
+        return self.patch.seen(frame) if self.patch else detect_spot(frame, self.sampling, self.near_px, self._rival)
 
     def _within(self, exposure_ms: float) -> float:
         return max(min(exposure_ms, self._most_ms), self._least_ms)

@@ -163,7 +163,7 @@ class _Loop:
                 if not self._goal.keep_running or monotonic() > until_s:
                     raise
                 self._corrector.planes, self._bias_rad = self._planes, 0.0
-                self._hold(RETRY_S, f" {error}")
+                self._hold(RETRY_S, str(error))
                 setting = self._kept.setting
 
     def _park(self) -> None:
@@ -178,7 +178,7 @@ class _Loop:
 
     def _hold(self, seconds: float, why: str = "") -> None:
         self._corrector.hold()
-        self._say(f"Holding the correction{'.' * bool(why)}{why}")
+        self._say(f"Holding the correction. {why}".rstrip())
         self._bench.pause(seconds)
 
     def _keep(self, now: _Measured) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from operator import is_
 
 from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtWidgets import QFileDialog, QWidget
+from PyQt6.QtWidgets import QApplication, QFileDialog, QWidget
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
@@ -129,10 +129,11 @@ class LiveController(QWidget):
         self.reset_trend()
 
     def toggle_log(self) -> None:
-        loop, keep = self.running, QFileDialog.Option.DontConfirmOverwrite  # nothing is ever overwritten
+        loop, front = self.running, QApplication.activeWindow()  # which may be the full screen
+        keep = QFileDialog.Option.DontConfirmOverwrite  # nothing is ever overwritten
         if self.log:
             self.log = None
-        elif path := QFileDialog.getSaveFileName(self, "Log the trend", "alignment.csv", "*.csv", options=keep)[0]:
+        elif path := QFileDialog.getSaveFileName(front, "Log the trend", "alignment.csv", "*.csv", options=keep)[0]:
             self.log = TrendLog(path, loop.source if loop else None)
             self.notices.add(f"Each result is logged to {path}.", "note")
         if loop := self.running:

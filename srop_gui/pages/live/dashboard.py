@@ -115,7 +115,8 @@ class Dashboard(QWidget):
             return view.show_curves([])
         if shown.stale and shown.reading.age_s > max(SPANS_S):
             return None
-        names = [name for name in dict.fromkeys(shown.choices.readouts) if name != "strehl" != plotted] or ["strehl"]
+        phases = [name for name in dict.fromkeys(shown.choices.readouts) if name != "strehl"]
+        names = phases if phases and plotted != "strehl" else ["strehl"]
         quantities, unit = [QUANTITIES[name] for name in names], shown.unit * (names != ["strehl"])
         self.span.setVisible(plotted != "spectrum")
         if plotted == "spectrum":

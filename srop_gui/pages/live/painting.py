@@ -64,9 +64,11 @@ class Face(NamedTuple):
 
 
 class Dial(Painted):
-    """A figure in large type. A low one has room for only its title beside it."""
+    """A figure in large type. A `brief` one has only its title beside it."""
 
-    face = Face("")
+    def __init__(self, tip: str, brief: bool = False) -> None:
+        super().__init__(*((40, 56) if brief else (90, 100)), tip)
+        self.face, self._brief = Face(""), brief
 
     def show_face(self, face: Face) -> None:
         if face != self.face:
@@ -76,7 +78,7 @@ class Dial(Painted):
 
     def draw(self, painter: QPainter, box: QRectF, colours: theme.Colours) -> None:
         face, colour = self.face, getattr(colours, self.face.level)
-        if self.minimumHeight() < 80:
+        if self._brief:
             write(painter, band(box, 0, 0.3), face.title, colours.text)
             return write(painter, band(box, 0.28, 1), face.figure, colour, bold=True)
         write(painter, band(box, 0, 0.18), face.title, colours.text)

@@ -30,7 +30,7 @@ class Readout(QWidget):
     def __init__(self, shown: Shown, place: int, set_limit: Callable[[str, float | None], object]) -> None:
         super().__init__()
         self._shown, self._place, self._set_limit, self._sign = shown, place, set_limit, plain_label()
-        self.dial = Dial(90, 100, "The newest result ± its error, its pass or fail, and its value at the lowest RMS.")
+        self.dial = Dial("The newest result ± its error, its pass or fail, and its value at the lowest RMS.")
         self.menu = QMenu(self)
         self.as_limit = QAction("Judge the &part by this value", self)
         self.sounds = QAction("&Tone: higher is nearer the aim", self)
@@ -103,7 +103,7 @@ class Arrows(QWidget):
     def __init__(self, shown: Shown) -> None:
         super().__init__()
         self._shown, self._row, self.dials = shown, flush(QHBoxLayout(self), 6), dict[str, Dial]()
-        self.left = Dial(40, 56, "The RMS that no knob can take out.")
+        self.left = Dial("The RMS that no knob can take out.", brief=True)
         self._row.addWidget(self.left)
 
     def set_knobs(self, names: list[str]) -> None:
@@ -112,7 +112,7 @@ class Arrows(QWidget):
                 dial.hide()
                 dial.deleteLater()
             tip = "The turns that reach the aim; → is the way that counted as positive in teaching."
-            self.dials = {name: Dial(40, 56, tip) for name in names}
+            self.dials = {name: Dial(tip, brief=True) for name in names}
             for place, dial in enumerate(self.dials.values()):
                 self._row.insertWidget(place, dial)
         self.setVisible(bool(names))

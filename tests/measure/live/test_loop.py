@@ -14,7 +14,7 @@ from srop_core.hardware.mount import SimulatedMount
 from srop_core.measure.live import loop as module
 from srop_core.measure.live.conditions import Average, with_method
 from srop_core.measure.live.loop import DARK_FRAMES, LiveLoop
-from srop_core.measure.live.reading import QUANTITIES
+from srop_core.measure.live.reading import QUANTITIES, Quantity
 from srop_core.measure.live.trend import Trend, TrendLog
 from srop_core.measure.tracking.tracker import Tracker
 from srop_core.settings import METHODS, Setup, SetupArrays
@@ -284,6 +284,12 @@ def test_an_old_frame_is_stale_and_a_bad_verdict_neither_passes_nor_counts_as_be
     limits = {"coma": 0.45, "z8": 0.45, "strehl": 0.7, "rms": 0.1}
     assert old.outcomes(limits) == {"coma": "fail", "z8": "pass", "strehl": "pass", "rms": "fail"}
     assert old.outcomes({"z8": abs(old.figures[8]) + 1e-5}) == {"z8": "undecided"}
+
+
+def test_a_read_out_without_a_limit_of_its_own_is_judged_by_its_error(monkeypatch):
+    monkeypatch.setitem(QUANTITIES, "quadrafoil", Quantity("Quadrafoil", (14, 15), 0.1))
+    reading = started(Scripted(frame(zernike_rad={14: 0.2}))).step()
+    assert [reading.outcomes({"quadrafoil": rad})["quadrafoil"] for rad in (0.1, 0.3)] == ["fail", "pass"]
 
 
 def test_a_result_is_current_only_until_something_is_lost_or_changed(monkeypatch):

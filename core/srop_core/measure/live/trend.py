@@ -162,7 +162,7 @@ class Records:
             done, wanted = self.gathering[0] + 1, self.gathering[1]
             self._repeats.add(reading.result, reading.name or f"frame {reading.number}")
             self.mean = self._repeats.result(arrays) if done >= wanted else None
-            self.gathering = None if self.mean else (done, wanted)
+            self.gathering = None if done >= wanted else (done, wanted)
         self.reading = reading
         if log := self.log:
             try:
