@@ -28,7 +28,7 @@ from srop_core.inference.estimate import Descent, Estimate
 from srop_core.inference.hessian import pupil_gradient, pupil_information, with_valid_hessian
 from srop_core.inference.least_squares import least_squares, with_tempering
 from srop_core.inference.selection import ASKED_NATS, MILD_RAD, select_effects
-from srop_core.inference.starts import SOFT_NOLL, VIBRATION
+from srop_core.inference.starts import SOFT_NOLL
 from srop_core.inference.uncertainty import QUIET_SIGMAS, detection_limit_rad
 from srop_core.model.component import ALL, Component
 from srop_core.model.detector import Patches
@@ -37,10 +37,10 @@ from srop_core.model.pupil import Beam
 from srop_core.model.screens import DARK, DEFECT_CYCLES, PupilInformation, Screen, SmoothScreen
 from srop_core.model.wavefront import FIRST_NOLL, past
 from srop_core.optics.grid import Grid
-from srop_core.optics.twin import symmetry
 from srop_core.solution import HIDDEN, LEAST_HEIGHT_RAD
 
 _MARKED, _GROSS = 0.018, 0.06  # unexplained in a bright frame, or in any: the fit has been pulled off course
+_STRONG_BLUR = 0.25  # (λ·F)²: more than large defects can mimic
 _KEPT_BLUR = 0.01  # of a strong blur's variance: the width of its prior while screens are fitted
 _OTHER_FOCUS_RAD = 0.25  # the distance between local minima of focus under an overexposed core
 _MOST_SHARE = 0.5  # of the terms' misfit, for screens with no clear feature: they can soak up any error of the model
@@ -99,7 +99,7 @@ def select_hypothesis(
     """
     starts = list(_starts(wide, guess)) if lost else [_keeping_blur(with_valid_hessian(wide))]
     hidden = lost and wide.hidden_share() > HIDDEN
-    leader = (hidden and (yield from _from_wings(starts))) or (yield from _fitted_afresh(starts[:2], lost))
+    leader = (hidden and (yield from _from_wings(starts))) or (yield from _fitted_afresh(starts[0], lost))
     for hypothesis in RECAST:
         if rival := _promising(leader.estimate, hypothesis, wide.window):
             rival = yield from _fit_screens(rival, hypothesis.rounds)
@@ -115,24 +115,17 @@ def select_hypothesis(
     return leader, (length_without_screens(plain) - ours) / needed
 
 
-def _fitted_afresh(starts: list[Estimate], lost: bool) -> Generator[Estimate, None, Candidate]:
-    """Defects from each start in turn, and roughness from the first, until one of them accounts for the frames."""
-    fits: list[Candidate] = []
-    for number, start in enumerate(starts):
-        fits.append(defects := (yield from _enter(DEFECTS, start, lost)))
-        if _is_astray(defects.estimate):
-            # With the defects out of the way, an effect may lead what is left. The screens have taken part of it.
-            found = (yield from select_effects(defects.estimate))[0]
-            if effects := [one for one in found.components if one not in defects.estimate.components]:
-                fits.append((yield from _enter(DEFECTS, start := _with_effects(start, effects, found), lost)))
-        if not number and not (fits[-1].estimate.explained and price(fits[-1].estimate, start) < _DEAR):
-            fits.append((yield from _enter(ROUGH, start, lost)))
-        fits = [leader := reduce(_better, fits)]
-        # From one plane, a rough pupil can explain the frames in a wrong minimum too.
-        unsure = leader.hypothesis is ROUGH and symmetry(start.bench).has_twin
-        if not (unsure or _is_astray(leader.estimate)):
-            break
-    return leader
+def _fitted_afresh(start: Estimate, lost: bool) -> Generator[Estimate, None, Candidate]:
+    """The better of defects and, unless those clearly account for the frames, roughness."""
+    fits = [(yield from _enter(DEFECTS, start, lost))]
+    if not (defects := fits[0].estimate).explained and is_lost(defects):
+        # With the defects out of the way, an effect may lead what is left. The screens have taken part of it.
+        found = (yield from select_effects(defects))[0]
+        if effects := [one for one in found.components if one not in defects.components]:
+            fits.append((yield from _enter(DEFECTS, start := _with_effects(start, effects, found), lost)))
+    if not (fits[-1].estimate.explained and price(fits[-1].estimate, start) < _DEAR):
+        fits.append((yield from _enter(ROUGH, start, lost)))
+    return reduce(_better, fits)
 
 
 def price(estimate: Estimate, plain: Estimate) -> float:
@@ -143,14 +136,10 @@ def price(estimate: Estimate, plain: Estimate) -> float:
     return spent / max(saved, spent, 1e-9)
 
 
-def _is_astray(estimate: Estimate) -> bool:
-    return not estimate.explained and is_lost(estimate)
-
-
 def _keeping_blur(estimate: Estimate) -> Estimate:
     """Screens fit more of the noise under less blur, and so would talk a true blur down."""
     blur, prior = estimate.values["blur"], estimate.priors["blur"]
-    if blur[0] < VIBRATION / 2:
+    if blur[0] < _STRONG_BLUR:
         return estimate
     kept = replace(prior, mean=blur, sigma=np.full(2, _KEPT_BLUR * blur[0]), below=None, dof=math.inf)
     return estimate.changed(priors={**estimate.priors, "blur": kept})
@@ -232,7 +221,7 @@ def _starts(wide: Estimate, guess: Estimate) -> Iterator[Estimate]:
     terms = wide.values["terms"].copy()
     terms[past(SOFT_NOLL)] = 0
     mild = np.linalg.norm(terms[1:]) < MILD_RAD and "vortex" not in wide.values
-    plain["blur"] = (wide if wide.values["blur"][0] > VIBRATION / 2 else guess).values["blur"]
+    plain["blur"] = (wide if wide.values["blur"][0] > _STRONG_BLUR else guess).values["blur"]
     found = wide.setting({**plain, "terms": terms})
     plain["blur"] = plain["blur"] if mild else guess.values["blur"]
     flat = wide.without("vortex").setting(

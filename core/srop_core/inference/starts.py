@@ -31,7 +31,6 @@ from srop_core.optics.grid import Grid
 from srop_core.optics.twin import symmetry
 
 SOFT_NOLL = 15  # the last term on the softened frames
-VIBRATION = 0.5  # (λ·F)²: one start expects blur, which a sharp start would mimic with aberration
 SAME_MINIMUM_RAD = 0.05  # two fits this close would end at the same place
 _FRAMES = 3  # tell the local minima apart as well as a whole stack; two do not, on a rough bench
 _REACH, _SOFT_GUARD = 1.25, 2.4  # a search needs no faint rings, and so a smaller window and grid
@@ -102,12 +101,7 @@ class _Search:
                     yield _with_vortex(guess, -vortex.charge, complex(*new.values["vortex"]))
             if self._excess() < EXPLAINED:
                 break
-        if self._is_proven():
-            return
-        one_plane = symmetry(guess.bench).has_twin
-        if one_plane and not self._sharp.softening and self.found[0].estimate.values["blur"][0] < VIBRATION / 2:
-            yield guess.setting({"blur": guess.values["blur"] + [VIBRATION, 0]})
-        most = _MOST_STARTS if one_plane else _MOST_IN_PLANES
+        most = _MOST_STARTS if symmetry(guess.bench).has_twin else _MOST_IN_PLANES
         for number, start in enumerate(self._starts, 1):
             if self._is_proven():
                 return
