@@ -32,14 +32,14 @@ class Evidence:
     components: frozenset[str]  # the names of the model's
     scale: float  # true over declared sampling
     blur: float  # Gaussian σ the widest way, in λ·F, beside the source's own size
-    softness: float  # σ of all blur that was fitted and not known, the source's included, where sheets were fitted too
+    softness: float  # σ of all blur that was fitted and not known, the source's included, where screens were fitted too
     focus_rad: float  # fitted less declared defocus
     rim_intensity: float  # over the declared
     gain_e_per_adu: float
     tempering: float
     model_error: float  # of each pixel's signal, beyond what any camera has
     spread_rad: float  # RMS of the structure beyond the terms, if that is all over the pupil
-    mottle: float  # RMS of the amplitude that sheets have taken where light still passes, beyond a smooth beam
+    mottle: float  # RMS of the amplitude that screens have taken where light still passes, beyond a smooth beam
     unresolved_rad: float  # defects that are finer than the frames resolve
     explained: bool  # a search for any other structure found only noise left
     ray_misfit: float | None = None  # of a fit by rays, which is to be judged at its own resolution

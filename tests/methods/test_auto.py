@@ -57,7 +57,6 @@ def test_hot_pixels_a_clipped_core_and_a_slope_do_no_harm():
     assert result.verdict == "good"
 
 
-@pytest.mark.slow
 def test_two_frames_of_an_annulus_with_a_tall_microlens():
     phase = SMOOTH + 4 * np.clip(1 - (abs(X - 0.6 + 1j * X.T) / 0.2) ** 2, 0, 1)
     lab = Lab(declared_rad=(-5, 5), defocus_ratio=1.02)
@@ -66,14 +65,12 @@ def test_two_frames_of_an_annulus_with_a_tall_microlens():
     assert map_error_rad(result, phase) < 0.04
 
 
-@pytest.mark.slow
 def test_a_surface_that_is_rough_all_over():
     rough = gaussian_filter(np.random.default_rng(0).normal(size=X.shape), 5)
     phase = SMOOTH + 0.25 * rough / rough.std()
     assert map_error_rad(Lab().solve(phase), phase) < 0.07
 
 
-@pytest.mark.slow
 def test_a_core_that_is_wholly_overexposed():
     phase = SMOOTH + random_pits(np.random.default_rng(0))
     result = Lab(electrons=2e7, clip_adu=4095).solve(phase)
@@ -81,7 +78,6 @@ def test_a_core_that_is_wholly_overexposed():
     assert result.verdict == "good"
 
 
-@pytest.mark.slow
 def test_defects_are_followed_from_frame_to_frame_until_the_part_is_changed():
     rng, lab, tracker, iterations = np.random.default_rng(0), Lab(), Tracker(Lab().setup()), []
     part, other = random_pits(rng), random_pits(rng)
@@ -94,7 +90,6 @@ def test_defects_are_followed_from_frame_to_frame_until_the_part_is_changed():
 
 
 @pytest.mark.parametrize("declared_rad", [(5,), (-6, -3, 3, 6)])
-@pytest.mark.slow
 def test_a_solve_can_be_stopped_in_any_stage(declared_rad):
     lab, stages = Lab(declared_rad=declared_rad, shape=(100, 100)), set()
     retrieval = Retrieval(lab.frames(SMOOTH + random_pits(np.random.default_rng(0))), lab.setup())
@@ -126,7 +121,6 @@ def test_the_iteration_limit_counts_every_stage():
     assert Lab().solve(SMOOTH, solver={"max_iterations": 10}).iterations == 10
 
 
-@pytest.mark.slow
 def test_single_pixels_on_an_imperfect_bench():
     rng = np.random.default_rng(1)
     phase = SMOOTH + np.kron(rng.uniform(-2.5, 2.5, (64, 64)) * (rng.random((64, 64)) < 0.02), np.ones((3, 3)))

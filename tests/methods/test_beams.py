@@ -312,7 +312,6 @@ def test_positions_are_read_from_names(names, positions_um):
     assert (found and found[0]) == positions_um
 
 
-@pytest.mark.slow
 def test_the_command_line_exports_stores_and_batches_a_beam(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_frames("scan.tif", recorded(images(GAUSSIAN, size=160)), setup := setup_for())

@@ -8,6 +8,7 @@ from scipy.ndimage import convolve, fourier_shift
 from scipy.special import j1
 
 from srop_core.measure.retrieve import Retrieval
+from tests.benches import Trial, oval, pits
 from tests.lab import RHO, Lab, X, Y, map_error_rad, random_pits, term_errors_rad, terms_rad
 
 TERMS = {5: 0.25, 7: -0.2, 11: 0.12}
@@ -118,8 +119,17 @@ def test_dipoles_at_high_na(polarisation):
     [("clipped_share", 0.15, Lab(), X < 0.7, 0.06), ("blur_px", 2, Lab(blur_px=2), 1, 0.08)],
     ids=["a clip", "vibration"],
 )
-def test_an_effect_beside_pits_is_not_left_to_the_sheets(key, value, lab, transmission, limit_rad):
+def test_an_effect_beside_pits_is_not_left_to_the_screens(key, value, lab, transmission, limit_rad):
     phase = PHASE + random_pits(np.random.default_rng(0))
     result = lab.solve(phase, transmission=transmission)
     assert {item.key: item.value for item in result.fitted}[key] == pytest.approx(value, rel=0.1)
     assert result.shape == "defects" and map_error_rad(result, phase) < min(limit_rad, result.error_rad)
+
+
+def test_an_oval_rim_beside_pits_is_no_astigmatism():
+    trial = Trial([34, 5])
+    for fault in pits, oval:
+        fault(trial)
+    result = Retrieval(trial.frames(), trial.setup()).run()
+    assert "oval_ratio" in {item.key for item in result.fitted}
+    assert map_error_rad(result, trial.phase_rad) < 2 * result.error_rad < 0.08

@@ -137,7 +137,6 @@ def test_the_fit_stays_on_the_chosen_bead_of_a_crowded_field():
 
 @pytest.mark.skipif(not POKES.exists(), reason="needs the public data")
 @pytest.mark.parametrize("pick", [[1], [1, 5]])
-@pytest.mark.slow
 def test_the_stated_error_holds_on_measured_frames_without_a_calibration(pick):
     """Joren Husic's bead behind a deformable mirror. The whole stack stands in for the truth."""
     few = srop_core.retrieve(srop_core.read_frames(POKES), POKES_SETUP, pick=pick)

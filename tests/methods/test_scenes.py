@@ -53,7 +53,6 @@ def test_an_object_without_detail_is_said_to_be_so():
     assert (result.verdict, codes(result)) == ("bad", {"little_detail"})
 
 
-@pytest.mark.slow
 def test_an_object_that_changed_is_not_trusted():
     lab = lab_at(0, 3)
     frames = lab.counts(light(lab, terms_rad(TERMS)))

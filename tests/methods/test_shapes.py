@@ -20,7 +20,6 @@ SMOOTH = terms_rad({5: 0.2, 8: -0.15, 11: 0.1})
 PAIR = Lab(declared_rad=(-4, 4), defocus_ratio=1.01, shape=(120, 120))
 
 
-@pytest.mark.slow
 def test_a_mirror_of_high_order_has_no_defects_but_its_one_pit():
     surface = gaussian_filter(np.random.default_rng(0).normal(size=X.shape), 9)
     phase = SMOOTH + 0.3 * surface / surface.std() + 1.5 * disc(0.4, -0.3, 0.05)
@@ -41,7 +40,6 @@ def test_ripple_is_not_taken_for_a_second_spot():
     )
 
 
-@pytest.mark.slow
 def test_a_step_is_no_defect():
     phase = SMOOTH + 1.5 * (X + 0.4 * Y > 0.1)
     result = PAIR.solve(phase)

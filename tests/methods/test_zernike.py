@@ -26,7 +26,6 @@ def test_a_given_sparsity_keeps_the_strongest_terms():
     assert [term.noll for term in result.zernike[4:] if abs(term.rad) > 1e-4] == [6, 7]
 
 
-@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_two_radians_are_captured_from_cold(seed):
@@ -35,7 +34,6 @@ def test_two_radians_are_captured_from_cold(seed):
     assert np.linalg.norm(term_errors_rad(result, terms)) < 0.05
 
 
-@pytest.mark.slow
 def test_error_bars_are_neither_too_small_nor_too_large():
     """On pupils that are as oval and as unevenly lit as the bars allow for."""
     rng, scores = np.random.default_rng(0), []

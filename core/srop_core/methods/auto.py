@@ -57,9 +57,11 @@ def steps(guess: Estimate, warm: WarmStart | None) -> Steps:
         best, lead = yield from shown("finding defects", (0.3, 0.65), 300, select_hypothesis(*few, is_lost(smooth)))
         if lead > 1:
             spread_rad = yield from shown("finding defects", (0.65, 0.65), 10, _spread_rad(best.estimate, few[0]))
-            best = yield from _finished(best, wide)
+            # Screens soak up an effect, such as an oval rim, that their own light had hidden.
+            found, considered = yield from shown("fitting the bench", (0.65, 0.7), 30, select_effects(best.estimate))
+            best = yield from _finished(best._replace(estimate=found), wide)
             best = best._replace(estimate=best.estimate.changed(spread_rad=spread_rad * few[0].frames / guess.frames))
-            return _concluded(best, guess, 0)
+            return _concluded(best, guess, 0, considered.hessian)
         rival_rad = math.sqrt(max(lead, 0)) * distance_rad(smooth, best.estimate)
         considered = considered.changed(rival_rad=max(considered.rival_rad, rival_rad))
     warm = WarmStart(smooth, guess, None, considered.hessian, age)
@@ -77,11 +79,8 @@ def _spread_rad(best: Estimate, plain: Estimate) -> Generator[Estimate, None, fl
 
 
 def _finished(best: Candidate, wide: Estimate) -> Generator[Step, None, Candidate]:
-    """The winner on all frames and on a finer grid, with any effect that its screens had hidden."""
-    hypothesis, estimate, _ = best
-    if not estimate.explained:
-        estimate = (yield from shown("fitting the bench", (0.65, 0.7), 30, select_effects(estimate)))[0]
-    estimate = wide.taking(estimate)
+    """The winner on all frames and on a finer grid."""
+    hypothesis, estimate = best.hypothesis, wide.taking(best.estimate)
     window = estimate.suited_window(wide.window.half_px, hypothesis.guard)
     estimate = recast(estimate, hypothesis, window).with_noise(bounded=not estimate.explained)
     estimate = yield from shown("measuring defects", (0.7, 1), 200, fit_screens(estimate, hypothesis.finish))
