@@ -135,8 +135,8 @@ def main():
         print(f"{name:<30}{solved:10.1f}{drawn:10.1f}{cpu_ms:10.1f}")
     ratio = statistics.median(one[LARGE][0] / one[SMALL][0] for one in rounds)
     print(f"5 megapixels over 176 x 176: {ratio:.2f}")
-    met = medians[SMALL][0] >= 200 and medians[SMALL][1] >= 20 and ratio >= 0.8
-    print("The aims, 200 results and 20 drawings a second and a ratio of 0.8, are", "met." if met else "NOT met.")
+    met = medians[SMALL][0] >= 200 and medians[SMALL][1] >= 40 and ratio >= 0.8
+    print("The aims, 200 results and 40 drawings a second and a ratio of 0.8, are", "met." if met else "NOT met.")
     return 0 if met else 1
 
 
