@@ -87,7 +87,7 @@ def test_one_strong_term_is_found_from_cold(noll, defocus_rad):
     assert np.linalg.norm(term_errors_rad(lab.solve(terms_rad({noll: -2.6}), "zernike"), {noll: -2.6})) < 0.08
 
 
-@pytest.mark.parametrize("seed", [22, pytest.param(23, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [22, 23])
 def test_a_ripple_is_not_left_one_cycle_off(seed):
     trial = draw("ripple", seed)
     assert map_error_rad(Retrieval(trial.frames(), trial.setup()).run(), trial.phase_rad) < 0.02
