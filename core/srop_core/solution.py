@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from srop_core.arrays import Array, Mask
 from srop_core.frames.measurement import Measurement
@@ -21,7 +21,7 @@ class Problem:
 
     bench: Bench
     measurement: Measurement
-    warm: Any = None
+    warm: object = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +86,7 @@ class Solution:
     evidence: Evidence | None = None
     calibration: Calibration | None = None  # of a calibration
     scene: RestoredScene | None = None
-    warm: Any = None
+    warm: object = None
 
 
 class Snapshot(NamedTuple):

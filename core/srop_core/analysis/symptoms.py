@@ -87,7 +87,7 @@ class Symptoms:
         from scipy.ndimage import median_filter
 
         frame, binning = self._light(0), 1 + max(self._signal.shape[1:]) // _CEPSTRUM_PX
-        frame = binned(frame[: len(frame) // binning * binning, : frame.shape[1] // binning * binning], binning)
+        frame = binned(frame, binning)
         shape = [fft.next_fast_len(int(1.5 * length)) for length in frame.shape]
         power = abs(fft.fft2(frame, shape)) ** 2
         cepstrum = fft.fftshift(fft.ifft2(np.log(power + 10 * np.median(power) + 1e-30)).real)

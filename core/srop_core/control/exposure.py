@@ -10,8 +10,8 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.control.scenes import ScenePatch
 from srop_core.errors import InputError
-from srop_core.frames.detection import RIVAL, Spot, detect_spot, finite, structure_adu
-from srop_core.frames.faults import clipping
+from srop_core.frames.detection import RIVAL, Spot, detect_spot, structure_adu
+from srop_core.frames.faults import clipping, finite_counts
 from srop_core.hardware.contract import USUAL_EXPOSURE_MS
 from srop_core.hardware.guard import GuardedBench
 from srop_core.hardware.stage import working_geometry
@@ -172,7 +172,7 @@ class AutoExposure:
 
     def _full_scale(self, frame: Array, top_adu: float) -> tuple[float, bool]:
         """The count at which the camera clips, and whether that is more than a guess."""
-        counts = finite(frame)
+        counts = finite_counts(frame)[0]
         most_adu = float(counts.max())
         normalised = frame.dtype.kind == "f" and most_adu <= 1
         usual = (255.0,) if frame.dtype.itemsize == 1 else (1.0,) if normalised else _USUAL_SCALES_ADU

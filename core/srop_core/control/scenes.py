@@ -7,7 +7,8 @@ from scipy import fft, ndimage
 
 from srop_core.arrays import Array
 from srop_core.frames.crop import crop_window
-from srop_core.frames.detection import Spot, detrended, finite, signal_of
+from srop_core.frames.detection import Spot, detrended, signal_of
+from srop_core.frames.faults import finite_counts
 from srop_core.optics.pupil import Bench
 
 BAND = 0.02, 0.3  # of the cut-off: above uneven light, and coarse enough to outlast much defocus
@@ -31,12 +32,12 @@ class ScenePatch:
         self._bench, self._sampling = bench, bench.geometry.sampling
 
     def of(self, frame: Array) -> Array:
-        return finite(frame[crop_window(frame[None], self._bench)])
+        return finite_counts(frame[crop_window(frame[None], self._bench)])[0]
 
     def seen(self, frame: Array) -> Spot | None:
         """The patch in the place of a spot; None if it shows no detail."""
         window = crop_window(frame[None], self._bench)
-        patch = finite(frame[window])
+        patch = finite_counts(frame[window])[0]
         if not self._detail_adu(detrended(signal_of(patch, self._sampling)[0])):
             return None
         dark_adu, bright_adu = np.percentile(patch, LEVELS).tolist()

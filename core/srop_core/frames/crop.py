@@ -7,6 +7,7 @@ import numpy as np
 
 from srop_core.arrays import Array, Mask
 from srop_core.errors import InputError
+from srop_core.frames.faults import finite_counts
 from srop_core.frames.noise import border, border_noise_adu
 from srop_core.frames.spots import SMALLEST_FRAME_PX, Window, brightest_spot, expected_radius_px, window_round
 from srop_core.frames.stamps import remove_stamps
@@ -112,14 +113,7 @@ def _finite(raw: Array) -> tuple[Array, Mask]:
             f"The frames hold {raw.size / 1e6:.0f} million pixels round the spot, past the limit of "
             f"{MOST_CROPPED_PIXELS / 1e6:.0f} million: pick fewer frames, or lower diameter_px or crop_px."
         )
-    if raw.dtype.kind != "f" and raw.dtype.itemsize < 8:
-        return raw.astype(np.float32), np.ones(raw.shape, bool)
-    with np.errstate(over="ignore"):
-        counts = raw.astype(np.float32)
-    finite = abs(counts) < 1e15
-    if not finite.all():
-        counts[~finite] = np.median(counts[finite]) if finite.any() else 0
-    return counts, finite
+    return finite_counts(raw)
 
 
 def _count_step(counts: Array) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from srop_core.arrays import Array
+from srop_core.frames.faults import finite_counts
 from srop_core.frames.noise import border, border_noise_adu
 from srop_core.optics.grid import binned
 
@@ -39,7 +40,7 @@ class Spot(NamedTuple):
 
 def signal_of(frame: Array, sampling: float) -> tuple[Array, float, float]:
     """The frame without its background and hot pixels, the background, and the noise."""
-    counts = finite(frame)[None]
+    counts = finite_counts(frame)[0][None]
     rounding_adu = 1e-6 * float(np.ptp(counts)) + 1e-20 if frame.dtype.kind == "f" else 1 / math.sqrt(12)
     rim, noise_adu = border(counts), max(border_noise_adu(counts), rounding_adu)
     # The median of whole counts is up to half a count off, which over many pixels would pass for light.
@@ -72,15 +73,11 @@ def structure_adu(frame: Array, sampling: float) -> float:
     noise_adu = float(np.diff(np.diff(signal, 2, 0), 2, 1).std()) / 6  # with the pixels' own differences
     cell, found_adu = 1, 0.0
     while min(signal.shape) >= FEWEST_CELLS * cell:
-        cells, noise_adu2 = detrended(_cells(signal, cell)), (noise_adu / cell) ** 2
+        cells, noise_adu2 = detrended(binned(signal, cell)), (noise_adu / cell) ** 2
         if (excess_adu2 := float(cells.var()) - noise_adu2) > LEAST_SIGMAS * math.sqrt(2 / cells.size) * noise_adu2:
             found_adu = max(found_adu, math.sqrt(excess_adu2))
         cell *= 2
     return found_adu
-
-
-def _cells(signal: Array, cell: int) -> Array:
-    return binned(signal[: len(signal) // cell * cell, : signal.shape[1] // cell * cell], cell)
 
 
 def detect_spot(
@@ -150,7 +147,7 @@ def clear_cells(signal: Array, noise_adu: float, sampling: float) -> tuple[int, 
     """The cell's side, the smoothed cells and their noise, at the finest scale that shows light. None if none does."""
     cell, scales = max(1, min(round(sampling), min(signal.shape) // 16)), []
     while min(signal.shape) >= 8 * cell:
-        cells = _cells(signal, cell)
+        cells = binned(signal, cell)
         # Banding does not average away as noise does, so the cells' own scatter counts too.
         steps = max(float(np.median(abs(np.diff(cells, axis=axis)))) for axis in (0, 1))
         sigma = max(noise_adu / cell, _SIGMAS_PER_MEDIAN_STEP * steps) / 3
@@ -161,11 +158,3 @@ def clear_cells(signal: Array, noise_adu: float, sampling: float) -> tuple[int, 
         cell *= 3
     cell, smooth, sigma = clearest = max(scales, key=lambda scale: scale[1].max() / scale[2])
     return clearest if smooth.max() - max(smooth[1:-1, 1:-1].min(), 0) >= LEAST_SIGMAS * sigma else None
-
-
-def finite(frame: Array) -> Array:
-    """As float32, with the median for what is no number."""
-    counts = frame.astype(np.float32)
-    if not (usable := np.isfinite(counts)).all():
-        counts[~usable] = np.median(counts[usable]) if usable.any() else 0
-    return counts

@@ -1,4 +1,4 @@
-"""Pixels that do not measure the light: clipped and hot ones."""
+"""Pixels that do not measure the light: missing, clipped and hot ones."""
 
 from dataclasses import dataclass
 
@@ -27,6 +27,18 @@ class Clipping:
             around = clipped[..., :-2, 1:-1] & clipped[..., 2:, 1:-1] & clipped[..., 1:-1, :-2] & clipped[..., 1:-1, 2:]
             clipped[..., 1:-1, 1:-1] |= around
         return clipped
+
+
+def finite_counts(raw: Array) -> tuple[Array, Mask]:
+    """As float32, with the median in place of what is no count, and the pixels that are."""
+    if raw.dtype.kind != "f" and raw.dtype.itemsize < 8:
+        return raw.astype(np.float32), np.ones(raw.shape, bool)
+    with np.errstate(over="ignore"):
+        counts = raw.astype(np.float32)
+    finite = abs(counts) < 1e15
+    if not finite.all():
+        counts[~finite] = np.median(counts[finite]) if finite.any() else 0
+    return counts, finite
 
 
 def clipping(counts: Array, declared_adu: float | None, step_adu: float) -> Clipping | None:

@@ -55,14 +55,13 @@ def cell_sums(frame: Array, cell: int) -> Array:
 def centroids_and_radius(signal_adu: Array, noise_adu: float, sampling: float) -> tuple[Array, float]:
     """Each frame's centroid (row, column), and the radius that holds 95 % of the clear light in the widest frame."""
     cell_px = max(1, min(round(sampling), min(signal_adu.shape[1:]) // 8))
-    rows, columns = (length // cell_px for length in signal_adu.shape[1:])
-    cells = binned(signal_adu[:, : rows * cell_px, : columns * cell_px], cell_px)
+    cells = binned(signal_adu, cell_px)
+    rows, columns = cells.shape[1:]
     if min(rows, columns) > 24:  # a sloping background is not part of the spot
         mean = cells.mean(0)
         cells = cells - np.add.outer(_trend(mean[:, [0, -1]].T), _trend(mean[[0, -1]]))
-        cells -= np.median(np.concatenate([cells[:, 0], cells[:, -1], cells[..., 0], cells[..., -1]], 1), 1)[
-            :, None, None
-        ]
+        rim = np.concatenate([cells[:, 0], cells[:, -1], cells[..., 0], cells[..., -1]], 1)
+        cells -= np.median(rim, 1)[:, None, None]
     peaks = cells.max((1, 2), keepdims=True)
     floor = np.minimum(np.maximum(0.004 * peaks, 4 * noise_adu / cell_px), 0.5 * peaks)
     light = np.maximum(cells - floor, 0) + np.float32(1e-20) * (peaks <= 0)

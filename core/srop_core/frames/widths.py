@@ -9,7 +9,7 @@ import numpy as np
 
 from srop_core.arrays import Array, Mask
 from srop_core.errors import InputError
-from srop_core.frames.faults import clipping
+from srop_core.frames.faults import clipping, finite_counts
 from srop_core.optics.beam import Caustic
 from srop_core.optics.grid import binned
 from srop_core.settings import Setup, SetupArrays
@@ -57,11 +57,6 @@ class Profile:
     narrow: bool  # stray light was taken off just outside the beam
     swollen: bool  # the radius is over twice that which the bright core suggests
     curved: bool | None  # whether the background is clearly no plane; None if there is no room to see
-
-
-def bin_whole(image: Array, factor: int) -> Array:
-    """Means of blocks, without the rows and columns that fill none."""
-    return binned(image[: len(image) // factor * factor, : image.shape[1] // factor * factor], factor)
 
 
 def profiles_of(frames: Array, setup: Setup, arrays: SetupArrays) -> tuple[list[Profile], Array, list[str]]:
@@ -119,9 +114,7 @@ def profile_of(frame: Array, setup: Setup, arrays: SetupArrays, stray_light: boo
     With `stray_light`, all light that is smooth and lies beyond two radii counts as background.
     """
     step_adu = float(frame.dtype.kind in "ui" and max(np.gcd.reduce(frame[::7].ravel()), 1))
-    frame = frame.astype(np.float32)
-    if not (finite := np.isfinite(frame)).all():
-        frame[~finite] = np.median(frame[finite]) if finite.any() else 0
+    frame = finite_counts(frame)[0]
     centre, radii = _bright_core(frame)
     reach = np.maximum(_REGION_RADII * radii, _LEAST_REGION_PX)
     low, high = np.maximum(centre - reach, 0).astype(int), (centre + reach).astype(int)
@@ -129,7 +122,7 @@ def profile_of(frame: Array, setup: Setup, arrays: SetupArrays, stray_light: boo
     counts = _without_hot_pixels(frame[region])
     clip = clipping(counts[None], setup.camera.saturation_adu, step_adu)
     corrected = counts if arrays.dark_adu is arrays.flat_adu is None else _corrected(frame, region, arrays)
-    image, centre = bin_whole(corrected, factor), (centre - low + 0.5) / factor - 0.5
+    image, centre = binned(corrected, factor), (centre - low + 0.5) / factor - 0.5
     moments = np.array([radii[1] ** 2, radii[0] ** 2, 0]) / factor**2 * (_CORE_RADII**2 / 4 if stray_light else 1)
     area_radii, degree = (_NARROW_RADII, _RING_DEGREE) if stray_light else (ISO_RADII, 0)
     for _ in range(8 if stray_light else 30):
@@ -148,7 +141,7 @@ def profile_of(frame: Array, setup: Setup, arrays: SetupArrays, stray_light: boo
     noise = float(signal[unlit].std())
     # What is left of an uneven background does not average out like noise, so it is measured in blocks.
     block = int(np.clip(2 * math.sqrt(moments[:2].min()), 2, min(image.shape) // 4))
-    sums, counted = bin_whole(signal * unlit, block), bin_whole(unlit.astype("f4"), block)
+    sums, counted = binned(signal * unlit, block), binned(unlit.astype("f4"), block)
     uneven = block * math.sqrt(np.sum(sums**2) / max(counted.sum(), 1e-9))
     errors = _moment_errors(distance <= area_radii, unlit, degree, centre, moments) * max(noise, uneven) / power
     if clip and counts[clip.pixels(counts)].sum() > _MOST_CLIPPED * power * factor**2:
@@ -187,7 +180,7 @@ def profile_of(frame: Array, setup: Setup, arrays: SetupArrays, stray_light: boo
 def _bright_core(frame: Array) -> tuple[Array, Array]:
     """A first centre and radii, by row and column, from what is brighter than a fifth of the peak."""
     factor = max(min(max(frame.shape) // 128, min(frame.shape) // 8), 2)
-    coarse = bin_whole(np.minimum(frame[:-1, :-1], frame[1:, 1:]), factor)  # hot pixels, rows and columns are no beam
+    coarse = binned(np.minimum(frame[:-1, :-1], frame[1:, 1:]), factor)  # hot pixels, rows and columns are no beam
     coarse = coarse - np.percentile(coarse, 25)
     if not coarse.max() > 10 * np.mean(abs(np.diff(coarse))) / 2:
         raise UnusableFrame("The frame shows no beam.")

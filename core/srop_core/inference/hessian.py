@@ -13,14 +13,13 @@ from srop_core.arrays import Array, Mask
 from srop_core.inference.estimate import Estimate, Hessian
 from srop_core.inference.likelihood import STALE_FLUX, STALE_NOISE, STALE_RAD, SceneLikelihood
 from srop_core.model.component import ALL, Site
-from srop_core.model.observation import TIGHT_REACH
+from srop_core.model.observation import COSTLY_GRID, TIGHT_REACH
 from srop_core.model.screens import PupilInformation, SparseScreen
 from srop_core.optics.twin import symmetry
 from srop_core.threads import shared
 
 _HESSIAN_FRAMES = 4  # of a focus stack are differentiated; each stands for its neighbours
 _JACOBIAN_GUARD, _COARSER = 2.1, 1.3  # for a Jacobian, and the ratio of grids from which a second model pays
-_HESSIAN_GRID = 160  # past this width, a longer wavelength tells as well how firmly the frames hold the unknowns
 _CORE_SHARE = 0.9  # of the spot's squared signal-to-noise ratio lies in the window on which the Jacobian is taken
 _BACKGROUND_STRIDE = 3  # beyond it, every third pixel each way shows a smooth background as well as all
 _SUM_SAMPLING = 1.15  # pixels a λ·F that give the sum of a product of two images to a few percent
@@ -70,7 +69,7 @@ def _strided(estimate: Estimate, stride: int) -> Estimate:
 def _stretched(estimate: Estimate) -> Estimate:
     """A large spot at a longer wavelength, softened until as many of its wider fringes show as of the true ones."""
     window = estimate.window
-    grid, stretch = estimate.observation.grid_for(window.half_px, _JACOBIAN_GUARD, estimate.rays_px(), _HESSIAN_GRID)
+    grid, stretch = estimate.observation.grid_for(window.half_px, _JACOBIAN_GUARD, estimate.rays_px(), COSTLY_GRID)
     softening = window.softening * math.sqrt(stretch / window.stretch)
     return estimate.changed(window=window._replace(grid=grid, stretch=stretch, softening=softening))
 
@@ -87,7 +86,7 @@ def _on_the_core(estimate: Estimate) -> Estimate:
     if _COARSER * core_px < half_px:
         estimate = estimate.changed(window=estimate.window._replace(half_px=core_px))
     # In one plane, only the true fringes tell the light's fall-off from spherical aberration.
-    large = estimate.grid.size > _COARSER * _HESSIAN_GRID
+    large = estimate.grid.size > _COARSER * COSTLY_GRID
     return _stretched(estimate) if large and not symmetry(estimate.bench).has_twin else coarsened(estimate)
 
 

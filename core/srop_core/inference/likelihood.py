@@ -152,8 +152,7 @@ class SceneLikelihood:
 
     def __init__(self, model_grid: ModelGrid, measurement: Measurement) -> None:
         binning = model_grid.cutout.binning
-        rows, columns = (length // binning * binning for length in measurement.counts_adu.shape[1:])
-        frames = binned(_mended(measurement)[:, :rows, :columns], binning)
+        frames = binned(_mended(measurement), binning)
         taper = np.outer(*map(_taper, frames.shape[1:])).astype(np.float32)
         self._shape = tuple(fft.next_fast_len(length, real=True) for length in taper.shape)
         level = np.sum(frames * taper, (1, 2), keepdims=True) / taper.sum()

@@ -13,6 +13,7 @@ from srop_core.inference.hessian import by_frame, coarsened, frame_rows, inverse
 from srop_core.inference.least_squares import among_other_minima, least_squares, with_hyperparameters, with_tempering
 from srop_core.inference.likelihood import HINTED
 from srop_core.model.component import ALL
+from srop_core.model.observation import COSTLY_GRID
 
 TEST_FRAMES = 3  # show an effect about as well as a whole stack
 ASKED_NATS = 10.0  # the least gain for which an effect is adopted: chance gives it once in 10⁴ tests
@@ -21,7 +22,6 @@ _LEADING_SHARE = 0.25  # of the misfit; an effect that explains less may only be
 LESSER_SHARE = 0.03  # for a calibration, whose screens have had their turn
 _HOPEFUL = 0.3  # of the share that is asked for: the linearised fit can fall this far short of the real gain
 _TRIED_EFFECTS = 3  # of the most promising, in each round
-_COSTLY_GRID = 160  # past this width the tests take seconds, and what leaves no misfit moves no ray
 _MOST_EFFECTS = 6  # adopted in one go
 _SUPPORTED_SIGMAS, _MISCALIBRATED_SIGMAS = 3.0, 2.0  # for `zernike` to keep a term, and a fault of the bench
 _DISPENSABLE = ("beam", "scale", "blur", "shading", "travel", "strength")
@@ -99,7 +99,7 @@ def _shortlist(tests: list[ScoreTest]) -> list[ScoreTest]:
 
 def _hinted(estimate: Estimate) -> bool:
     """Whether anything is amiss: a correlated residual, noise beyond the camera's, or blur that may stand for more."""
-    if estimate.grid.size > _COSTLY_GRID:
+    if estimate.grid.size > COSTLY_GRID:
         return not estimate.explained
     blur = (estimate.values["blur"] - estimate.priors["blur"].mean)[0]
     return estimate.tempering > HINTED or estimate.noise_model.model_error > 2 * LEAST_MODEL_ERROR or blur > BLURRED

@@ -23,7 +23,7 @@ from srop_core.inference.likelihood import KNEE, NoiseModel
 from srop_core.inference.selection import considering
 from srop_core.model.component import ALL, Component
 from srop_core.model.detector import Aspect, Blur, Ghost, Level, Scale, Shading
-from srop_core.model.observation import EXTRA_REACH, TIGHT_REACH, Observation
+from srop_core.model.observation import COSTLY_GRID, EXTRA_REACH, TIGHT_REACH, Observation
 from srop_core.model.pupil import Beam, Flux
 from srop_core.model.source import AxialColour, Band, Emitter, Polarisation, SecondFocus, Seeing, Slant
 from srop_core.model.wavefront import Segments, Strength, Terms, Tilt, Travel, Vortex, past
@@ -32,8 +32,7 @@ from srop_core.optics.held import CALIBRATION_GRID
 from srop_core.optics.pupil import segment_count
 from srop_core.settings.setup import Calibration, Property
 
-SEARCH_GRID = 160  # the widest in the search, which so costs no more for any larger spot
-SEARCH_NOLL = 22  # its last term
+SEARCH_NOLL = 22  # the last term in the search
 FIRST_FRAMES = 4  # of a longer stack come most of the way, which leaves only a few steps for all
 _NEAR = 6.0  # an excess below this is what the search leaves of a model that is right
 
@@ -161,7 +160,7 @@ def _approached(estimate: Estimate) -> Descent:
     """Fits and hyperparameters in turn, until the noise model has settled."""
     if correlated_excess(estimate, estimate.lit()) > _NEAR:
         estimate = with_tempering(estimate)
-    if estimate.grid.size > SEARCH_GRID:  # the search went by rays, which place the rim only to a fringe or so
+    if estimate.grid.size > COSTLY_GRID:  # the search went by rays, which place the rim only to a fringe or so
         fixed = {"terms": past(SEARCH_NOLL), "blur": ALL, **beyond_rays(estimate)}
         estimate = with_tempering((yield from least_squares(estimate, fixed, rounds=1, steps=8, tolerance=10)))
     # One Hessian then serves the score tests of the slight effects too.

@@ -20,9 +20,9 @@ from srop_core.inference.least_squares import CLEAR_COST, Minimum, correlated_ex
 from srop_core.inference.likelihood import EXPLAINED, HINTED
 from srop_core.inference.rays import Rays, term_slopes
 from srop_core.inference.selection import MILD_RAD
-from srop_core.inference.smooth import SEARCH_GRID, SEARCH_NOLL
+from srop_core.inference.smooth import SEARCH_NOLL
 from srop_core.model.component import ALL, Fixed
-from srop_core.model.observation import LEAST_SOFTENING_PX, FitWindow, known_pupil
+from srop_core.model.observation import COSTLY_GRID, LEAST_SOFTENING_PX, FitWindow, known_pupil
 from srop_core.model.pupil import Obscuration
 from srop_core.model.wavefront import FIRST_NOLL, Vortex, past
 from srop_core.optics import zernike
@@ -81,7 +81,7 @@ class _Search:
             self._starts, rays_px = chain([first, guess], self._starts), first.rays_px()
             half_px = max(half_px, observation.core_half_px(1, rays_px))
         window = partial(observation.window, half_px, rays_px=rays_px)
-        self._sharp, least = window(most=SEARCH_GRID), max(_LEAST_SOFTENING, LEAST_SOFTENING_PX / observation.sampling)
+        self._sharp, least = window(most=COSTLY_GRID), max(_LEAST_SOFTENING, LEAST_SOFTENING_PX / observation.sampling)
         softenings = [(share * self._size, most) for share, most in _SOFTENINGS if share * self._size > least]
         soft = (window(_SOFT_GUARD, softening, most=most) for softening, most in softenings)
         self._soft = [one for one in soft if one.softening > self._sharp.softening]

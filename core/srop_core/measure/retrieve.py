@@ -7,7 +7,6 @@ from dataclasses import replace
 from importlib import import_module
 from itertools import islice
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ class Retrieval:
         frames: Array | Measurement,
         setup: Setup,
         arrays: SetupArrays | None = None,
-        warm: Any = None,
+        warm: object = None,
         solve: Solve | None = None,
         cancelled: Callable[[], bool] | None = None,
     ) -> None:

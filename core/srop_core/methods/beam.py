@@ -12,9 +12,10 @@ from scipy.ndimage import laplace, map_coordinates, uniform_filter
 from scipy.optimize import least_squares, minimize
 
 from srop_core.arrays import Array
-from srop_core.frames.widths import ISO_RADII, Profile, bin_whole
+from srop_core.frames.widths import ISO_RADII, Profile
 from srop_core.optics import zernike
 from srop_core.optics.beam import ModeBasis, along, hermite_gauss
+from srop_core.optics.grid import binned
 from srop_core.result import Result
 
 _MIXED_FIELDS = 4
@@ -60,7 +61,7 @@ class Scan:
         """The intensity, where the sensor has seen it, its noise, and the counts that make one unit of it."""
         radii_px = self.basis.radii_um(position_um) / profile.pitch_um
         factor = max(1, min(int(self.step * radii_px.min()), min(profile.signal_adu.shape) // 4))
-        image = bin_whole(profile.signal_adu, factor)
+        image = binned(profile.signal_adu, factor)
         image = image - laplace(image) / 24  # undoes the pixels' averaging, to second order
         places = (self.axis * radii_px[0] + 1j * self.axis[:, None] * radii_px[1]) * np.exp(1j * self.basis.angle_rad)
         offsets = np.array([-places.imag / profile.aspect, places.real])

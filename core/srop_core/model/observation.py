@@ -26,6 +26,7 @@ _OFF_FOCUS = 0.65  # where in its share of a stack a frame is picked: off the mi
 T = TypeVar("T")
 _GRID_SIZES = (32, 40, 48, 54, 64, 72, 80, 96, 128, 160, 192, 256, *range(288, 1441, 32))
 MOST_PIXELS, _LEAST_LARGEST = 2e6, 256  # of the pupils of all frames, which take 150 bytes each; and one's width
+COSTLY_GRID = 160  # past this width, starts, Hessians and score tests take seconds by waves, and rays serve as well
 SMALL_SPOT = 36.0  # λ·F: round a larger one, the wings widen only as its root, like the Fresnel fringes of its rim
 _RESOLVED = 90  # details along a large spot's radius: more than a map has, and its finest fringes cost most
 # Bins average the noise away, but no model is that right. One plane needs its faint fringes, and so must believe them.

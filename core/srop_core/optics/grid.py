@@ -70,12 +70,12 @@ class Grid:
 
 
 def binned(values: Array, factor: int) -> Array:
-    """Means of `factor` × `factor` blocks over the last two axes."""
-    *leading, rows, columns = values.shape
+    """Means of `factor` × `factor` blocks over the last two axes, without the rows and columns that fill none."""
     if factor == 1:
         return values
-    strips = values.reshape(*leading, rows // factor, factor, columns).sum(-2)
-    return strips.reshape(*leading, rows // factor, -1, factor) @ np.full(factor, factor**-2, np.float32)
+    leading, rows, columns = values.shape[:-2], *(length // factor for length in values.shape[-2:])
+    strips = values[..., : rows * factor, : columns * factor].reshape(*leading, rows, factor, -1).sum(-2)
+    return strips.reshape(*leading, rows, columns, factor) @ np.full(factor, factor**-2, np.float32)
 
 
 def regridding(source: Grid, target: Grid, interpolate: bool = True) -> Array:
