@@ -1,6 +1,8 @@
 """Small simulated benches behind the names of a devices file, which note every call and can be made to fail."""
 
 from collections import deque
+from copy import deepcopy
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,13 +18,15 @@ TABLES = {
     "solver": {"method": "zernike", "last_noll": 22},
 }
 SETUP = simulated_setup(Setup.from_dict(TABLES), SetupArrays())[0]
+_NO_ARRAYS, _kept = SetupArrays(), cache(SimulatedBench)
 
 
 class Lab:
     """`before(name)` runs ahead of each call. `names` is what a devices file would define."""
 
     def __init__(self, kind, seed=3, setup=SETUP):
-        self.bench = bench = SimulatedBench(kind, setup, SetupArrays(), seed)
+        built = _kept if setup.source.kind == "scene" else SimulatedBench  # a scene is slow to draw
+        self.bench = bench = deepcopy(built(kind, setup, _NO_ARRAYS, seed))
         self.calls, self.before = [], lambda name: None
         functions = {"grab": bench.grab, "expose": lambda ms: bench.adjust(Controls(ms)), "close": lambda: None}
         self.names = names = SimpleNamespace(EXPOSURE_MS=bench.exposure_range_ms, QUEUED_FRAMES=0)

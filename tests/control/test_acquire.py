@@ -147,7 +147,7 @@ def test_a_camera_that_hangs_is_given_up_and_the_stage_still_goes_back():
     lab, freed = Lab("stage"), Event()
     lab.at_frame(5, lambda: (freed.wait(), sys.exit()))
     with pytest.raises(InputError, match=r"Taking a frame did not end.*back where it was.*closed.*stuck"):
-        srop_core.acquire(lab.names, SETUP, timeout_s=2)
+        srop_core.acquire(lab.names, SETUP, timeout_s=1)
     assert lab.bench.stage.z_um == 0 and lab.closed_last_and_once
     freed.set()
 

@@ -175,6 +175,7 @@ def test_which_way_micromanagers_stage_counts_is_asked_once_and_kept(tmp_path, m
 def test_micromanagers_native_demo_camera_and_stage_acquire(tmp_path, monkeypatch):
     monkeypatch.setenv("SROP_HOME", str(tmp_path / "home"))
     monkeypatch.setattr("srop_core.hardware.settling.WAITS_S", (0.01, 0.02))
+    monkeypatch.setattr("srop_core.control.exposure.LONGEST_MS", 100)
     optics = {"wavelength_nm": 520, "na": 0.4, "pixel_um": 0.25}
     setup = Setup.from_dict({"optics": optics, "pupil": {"diameter_px": 32}, "solver": {"method": "zernike"}})
     setup = setup.changed(solver={"max_iterations": 5})  # its beads are Gaussians, which no wavefront explains

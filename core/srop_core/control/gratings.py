@@ -188,8 +188,8 @@ def grey_scale(levels: Array, zeroth: Array, first: Array) -> Array:
     ]
     starts.sort(key=lambda start: float(np.sum(misfits(start) ** 2)))
     bounds = np.r_[np.full(KNOTS, -12), -0.5, -2, 0, 1e-3, 0], np.r_[np.full(KNOTS, 0), 2, 2, 9, 0.15, 2]
-    fits = [least_squares(misfits, start.clip(*bounds), bounds=bounds, ftol=1e-5) for start in starts[:6]]
-    best = min(fits, key=lambda fit: fit.cost)
+    fits = [least_squares(misfits, start.clip(*bounds), bounds=bounds, max_nfev=10) for start in starts[:6]]
+    best = least_squares(misfits, min(fits, key=lambda fit: fit.cost).x, bounds=bounds, ftol=1e-5)
     phase_rad = curve(best.x[:KNOTS])
     if math.sqrt(best.cost / len(levels)) > WORST_MISFIT:
         raise InputError(

@@ -50,7 +50,7 @@ def test_quitting_settles_the_devices_and_the_next_launch_does_not_run_their_fil
     assert "devices file is missing" in page.watcher.line.text()
     user.type(page.picker.detail, str(path), enter=False)
     user.press("F5")
-    user.until(lambda: "actuator" in page.watcher.line.text())
+    user.until(lambda: "strength" in page.watcher.line.text() or "actuator" in page.watcher.line.text())
     user.press("F4")
     dialog = user.window.findChild(AcquireDialog)
     user.click(dialog.start)

@@ -23,9 +23,10 @@ def turn(user, live, name, turns):
     """By the keys, at the pace of a hand."""
     slider, steps = live.page.knobs.sliders[name], round(abs(turns) * 100)
     fast, slow = (Qt.Key.Key_PageUp, Qt.Key.Key_Right) if turns > 0 else (Qt.Key.Key_PageDown, Qt.Key.Key_Left)
-    for _ in range(steps // 20):
+    for step in range(steps // 20):
         user.qtbot.keyClick(slider, fast)
-        settle(user, live)
+        if step % 2:
+            settle(user, live)
     for _ in range(steps % 20):
         user.qtbot.keyClick(slider, slow)
     settle(user, live)

@@ -68,7 +68,7 @@ def test_a_run_passes_only_if_every_frame_did(script, options, status, tmp_path,
     items = {"good": frame(zernike_rad={8: 0.3}), "dark": frame(photons=0), "lost": FailedFrame("Lost one.")}
     monkeypatch.setattr("srop_core.cli.live.source_named", lambda *_: Scripted(*map(items.get, script.split())))
     save_setup(SETUP.changed(limits={"rms_nm": 100}), tmp_path / "s.toml")
-    command = ["live", "--source=script", f"--setup={tmp_path / 's.toml'}", "--require-pass", "--timeout=1"]
+    command = ["live", "--source=script", f"--setup={tmp_path / 's.toml'}", "--require-pass", "--timeout=0.3"]
     assert main([*command, *options.split()]) == status
 
 
