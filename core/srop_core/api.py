@@ -14,7 +14,7 @@ from srop_core.io import export as exports
 from srop_core.io.atomic import PathLike, check_outputs, outputs_of
 from srop_core.io.calibration import check_calibration_name, check_flat_rows, load_arrays, save_calibration
 from srop_core.io.images import Choice, open_frames
-from srop_core.io.map_results import judged, load_results
+from srop_core.io.map_results import arrays_of, judged, load_results
 from srop_core.io.names import by_alphabet, rising, seems_typed, travel_in
 from srop_core.io.pairing import pair, repeats_in, with_positions
 from srop_core.io.setup_file import named_files
@@ -131,7 +131,7 @@ def load_result(
     setup = setup and checked_setup(setup)
     wavelength_nm = wavelength_nm or (setup.optics.wavelength_nm if setup else None)
     (result,) = load_results([path], wavelength_nm, tags=tags)
-    return judged(result, setup) if setup else result
+    return judged(result, setup, arrays_of(result, path)) if setup else result
 
 
 def compare(

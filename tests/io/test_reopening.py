@@ -11,7 +11,9 @@ from srop_core import compare, export, load_result, quality
 from srop_core.analysis.adjust import reanalysed
 from srop_core.analysis.part import null_rad
 from srop_core.cli.main import main
+from srop_core.io.session import Session, save_session
 from srop_core.result import Coverage
+from srop_core.settings import SetupArrays
 from tests.results import SETUP, WAVELENGTH_NM, X, Y, lopsided, result_with
 
 MIRROR = {"conic": -1, "radius_mm": 30, "surface": "mirror"}
@@ -83,3 +85,12 @@ def test_an_export_with_room_for_one_line_keeps_its_scales(tmp_path):
     assert opened.setup.optics.wavelength_nm == pytest.approx(WAVELENGTH_NM)
     assert (opened.pitch_mm, opened.sign_verified) == (pytest.approx(lopsided().pitch_mm), lopsided().sign_verified)
     assert quality(opened)["rmsi_rad"] == pytest.approx(quality(lopsided())["rmsi_rad"], abs=1e-3)
+
+
+def test_a_session_that_is_judged_again_keeps_its_reference(tmp_path):
+    arrays, first, second = SetupArrays(reference_rad=0.5 * X * Y), tmp_path / "a.srop", tmp_path / "b.srop"
+    part = reanalysed(good(0 * X), SETUP, arrays)  # the part cancels the bench's astigmatism
+    save_session(Session(setup=SETUP, arrays=arrays, results=(part,)), first)
+    assert main(["analyse", str(first), "--set", "limits.rms_nm=5", "--out", str(second)]) == 0
+    for result in load_result(first, SETUP), load_result(second), load_result(second, SETUP):
+        assert result.rms_rad == pytest.approx(part.rms_rad) and part.rms_rad > 0.1

@@ -8,7 +8,7 @@ from srop_core.cli import common
 from srop_core.cli.retrieve import conclude, result_outputs
 from srop_core.errors import InputError
 from srop_core.io.atomic import check_outputs
-from srop_core.io.map_results import judged, load_results
+from srop_core.io.map_results import arrays_of, judged, load_results
 from srop_core.io.session import Session
 from srop_core.io.setup_file import load_setup
 from srop_core.settings import Limits
@@ -35,10 +35,11 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(result_outputs(args.out), [args.map, args.setup, options.slm.base_file])
     wavelength_nm = args.wavelength_nm or (load_setup(args.setup).optics.wavelength_nm if args.setup else None)
     (result,) = load_results([args.map], wavelength_nm, tags=args.tags)
+    arrays = arrays_of(result, args.map)
     if args.setup or args.set:
-        result = judged(result, common.setup_from(args, result.setup))
+        result = judged(result, common.setup_from(args, result.setup), arrays)
     common.check_conformity_option(args, result.setup.limits)
-    return conclude(args, Session(setup=result.setup, results=(result,), source=args.map), options)
+    return conclude(args, Session(setup=result.setup, arrays=arrays, results=(result,), source=args.map), options)
 
 
 def add_compare_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import threading
+from dataclasses import replace
 
 from srop_core.cli import common
 from srop_core.cli.main import INTERRUPTED, answer, show_progress
@@ -44,7 +45,8 @@ def run(args: argparse.Namespace) -> int:
     outputs = [Output(path, "session" if names_session(path) else "field export") for path in args.out]
     check_outputs(outputs + planned(*args.pool_out), inputs.paths)
     if inputs.earlier:  # its spots are judged again, and not solved
-        field = FieldResult.load(inputs.files[0]).reanalysed(setup, (session := inputs.session(setup)).arrays)
+        field, session = FieldResult.load(inputs.files[0]), inputs.session(setup)
+        field = replace(field, setup=replace(field.setup, part=setup.part)).reanalysed(setup, session.arrays)
     else:
         session, stop, workers = inputs.measurement(setup), threading.Event(), args.workers or core_count()
         with naming(inputs.name), ending_signals(stop.set):  # Ctrl+C keeps the spots that are done

@@ -17,7 +17,7 @@ from srop_core.io.phase_map import DETAILS
 from srop_core.io.session import is_session, load_session, restored_fields
 from srop_core.optics.grid import Grid, regridded, resampled
 from srop_core.result import Coverage, Reason, Result, of_map
-from srop_core.settings import Analysis, Optics, Pupil, Setup
+from srop_core.settings import Analysis, Optics, Pupil, Setup, SetupArrays
 
 _MOST_PX = 512  # of another program's map: four times what a frame commonly shows
 _REASON_CODE, _UNSCALED = NOTE_CODES = "map", "map_unscaled"
@@ -53,7 +53,12 @@ def load_results(
     return [one if isinstance(one, Result) else _imported(one, usual, scaled) for one in read]
 
 
-def judged(result: Result, setup: Setup) -> Result:
+def arrays_of(result: Result, path: PathLike) -> SetupArrays:
+    """What a result from this file needs to be judged again. Only a session keeps a reference apart from its map."""
+    return load_session(path).arrays if result.reference_subtracted else SetupArrays()
+
+
+def judged(result: Result, setup: Setup, arrays: SetupArrays | None = None) -> Result:
     """A loaded result under a setup's limits, part and analysis. Reference and passes were the bench's, and stay."""
     own = result.setup.analysis
     analysis = replace(setup.analysis, passes=own.passes, reference_file=own.reference_file)
@@ -61,7 +66,7 @@ def judged(result: Result, setup: Setup) -> Result:
         analysis = replace(analysis, focus=own.focus)
     if any(reason.code == _UNSCALED for reason in result.reasons):
         result = replace(result, setup=result.setup.changed(pupil={"diameter_mm": setup.pupil.diameter_mm}))
-    return reanalysed(result, replace(setup, analysis=analysis))
+    return reanalysed(result, replace(setup, analysis=analysis), arrays)
 
 
 def _read(path: PathLike, tags: Sequence[str]) -> Result | StoredMap:

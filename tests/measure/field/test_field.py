@@ -53,6 +53,8 @@ def test_a_session_keeps_the_field(field, tmp_path, capsys):
     np.testing.assert_array_equal(loaded.spots[3].result.phase_rad, field.spots[3].result.phase_rad)
     assert main(["field", str(path), "--set", "limits.rms_nm=1", "--require-pass", "--json"]) == 3
     assert len(json.loads(capsys.readouterr().out)["spots"]) == len(field.spots)
+    assert main(["field", str(path), "--serial", "A7", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["setup"]["part"]["serial"] == "A7"
 
 
 def test_the_bench_is_fitted_once(field):
