@@ -341,7 +341,7 @@ class Result:
         if self.beam:
             lens_mm = setup.optics.index * (setup.analysis.focal_length_mm or 1e3)
             return 2 * self.beam.map_half_angle_rad * lens_mm / setup.pupil.diameter_px
-        return setup.pupil.diameter_mm / setup.pupil.diameter_px
+        return setup.pupil.span_mm / setup.pupil.diameter_px
 
     @property
     def focal_plane_um(self) -> float | None:

@@ -134,7 +134,7 @@ class Guide(Dialog):
 
     def _refresh(self) -> None:
         draft, setup = self.draft, self.draft.setup
-        self.stop.set_value(setup.pupil.diameter_mm)
+        self.stop.set_value(setup.pupil.span_mm)
         self.advice.setText(f"{travel_advice(setup, self._stack)} Expose to just under saturation.")
         self.exposure.say("")
         if draft.frame is None:

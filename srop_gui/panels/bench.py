@@ -92,7 +92,7 @@ class AperturePanel(SettingsPanel):
         try:
             light = bench.illumination(PREVIEW_GRID) ** 2
             self.preview.show_map(light, ColourScale(0, 1.25, "sequential"), bench.coverage(PREVIEW_GRID))
-            self.derived.say(f"{bench.inside().sum()} points, {pupil.diameter_mm / pupil.diameter_px:.3g} mm apart")
+            self.derived.say(f"{bench.inside().sum()} points, {pupil.span_mm / pupil.diameter_px:.3g} mm apart")
         except InputError as error:
             self.preview.clear()
             self.derived.say(str(error), "bad")

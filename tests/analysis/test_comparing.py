@@ -12,7 +12,7 @@ from srop_core.analysis.repeats import Repeats, mean_of
 from srop_core.io.map_results import load_results
 from srop_core.optics import zernike
 from srop_core.optics.grid import wrap
-from srop_core.result import Reason
+from srop_core.result import Coverage, Reason
 from tests.results import SETUP, WAVELENGTH_NM, X, Y, result_with
 
 
@@ -115,3 +115,13 @@ def test_another_instruments_map_is_found_however_it_lies(tmp_path):
 def test_a_placement_that_cannot_be_told_is_doubtful(other, said):
     difference = api.compare(good(zernike.term(5, X, Y)), good(zernike.term(other, X, Y)), align=True)
     assert (difference.verdict, said in difference.reasons[0].text) == ("doubtful", True)
+
+
+@pytest.mark.parametrize(
+    ("coverage", "outcome"), [(Coverage(), "pass"), (Coverage(unlit=X > 0.3), "undecided"), (None, "undecided")]
+)
+def test_what_one_map_does_not_cover_withholds_a_pass_from_its_mean_and_its_difference(coverage, outcome):
+    setup = SETUP.changed(limits={"rms_nm": 50})
+    whole, other = good(0 * X, setup=setup), good(0 * X, setup=setup, coverage=coverage, own_error_rad=0.011)
+    differences = (compared(*pair, limits=setup.limits).difference for pair in ((whole, other), (other, whole)))
+    assert [one.conformity for one in (mean_of([whole, other]), *differences)] == [outcome] * 3

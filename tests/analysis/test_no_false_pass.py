@@ -17,7 +17,7 @@ from srop_core.cli.main import main
 from srop_core.io.calibration import load_arrays, load_calibration
 from srop_core.optics import zernike
 from srop_core.optics.pupil import Bench
-from srop_core.result import Reason
+from srop_core.result import Defect, Reason
 from srop_core.settings import Provenance, SetupArrays
 from tests.benchmarks import decisions
 from tests.lab import RHO, Lab, X, disc, terms_rad
@@ -45,6 +45,24 @@ def test_a_flat_part_passes(flat):
 def test_the_guard_band_is_two_standard_errors_at_either_limit():
     said = [decide(value, 1, 0, 10) for value in (-2.1, -1.9, 1.9, 2.1, 7.9, 8.1, 11.9, 12.1)]
     assert said == ["fail", "undecided", "undecided", "pass", "pass", "undecided", "undecided", "fail"]
+    assert decide(math.nan, 1, None, 10) == decide(math.nan, 1, 0, None) == "undecided"
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"limits": {"slope_urad": 1e4}},
+        {"limits": {"defect_size_mm": 5}},
+        {"analysis": {"excluded_mm": [[0, 0, 1]]}},
+        {"analysis": {"conic": -1, "radius_mm": 5000}},
+    ],
+)
+def test_nothing_that_depends_on_the_diameter_passes_on_an_assumed_one(flat, tables):
+    for diameter_mm, expected in (10, "pass"), (None, "undecided"):
+        setup = flat.setup.changed(pupil={"diameter_mm": diameter_mm}).changed(**tables)
+        saved = srop_core.Setup.from_dict(setup.to_dict())
+        part = replace(flat, setup=saved, sign_verified=True, defects=(Defect(3, 0, "opaque", 0.5, 0),))
+        assert adjusted(part).conformity == expected
 
 
 @pytest.mark.parametrize(

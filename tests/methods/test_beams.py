@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import srop_core
 from srop_core import InputError, Setup, retrieve
+from srop_core.analysis.adjust import reanalysed
 from srop_core.analysis.beam import caustic_of, follow_beam
 from srop_core.analysis.repeats import mean_of
 from srop_core.cli.main import main
@@ -61,6 +62,11 @@ def test_a_gaussian_beam_is_perfect(clean):
     assert clean.verdict == "good"
     assert clean.strehl_at_best_focus > 0.98
     assert clean.beam.fundamental_share.value > 0.995
+
+
+def test_a_limit_on_tilt_cannot_pass_as_each_frame_is_centred(clean):
+    judged = reanalysed(clean, clean.setup.changed(limits={"terms_nm": {2: 30, 5: 30}}))
+    assert [check.outcome for check in judged.checks] == ["undecided", "pass"]
 
 
 def test_a_waist_in_the_focal_plane_comes_from_one_in_the_other(clean):

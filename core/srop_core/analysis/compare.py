@@ -7,6 +7,7 @@ import numpy as np
 
 from srop_core.analysis.adjust import adjusted
 from srop_core.analysis.figures import fit_terms, without_terms
+from srop_core.analysis.limits import gaps
 from srop_core.analysis.part import IMPORTED, IMPORTED_HEIGHTS, null_rad
 from srop_core.analysis.reference import on_opposite_sides
 from srop_core.analysis.verdict import level_of
@@ -271,7 +272,7 @@ def _sigmas_rad(first: Result, second: Result, rad_ratio: float) -> list[float |
 
 
 def _findings(first: Result, second: Result, error_rad: float | None, scale: float) -> list[Reason]:
-    found = []
+    found = [*gaps(first), *gaps(second)]
     for name, result in ("first", first), ("second", second):
         if result.verdict != "good":
             text = f"The {name} map's own verdict was {result.verdict}. Measure it again."
@@ -281,7 +282,7 @@ def _findings(first: Result, second: Result, error_rad: float | None, scale: flo
     if error_rad is not None and first.verdict == second.verdict == "good" != level_of(error_rad):
         text = "With the errors of both maps, the difference is uncertain. Measure them with more light."
         found.append(Reason(REASON_CODE, level_of(error_rad), text, quantified=True))
-    one_mm, other_mm = first.setup.pupil.diameter_mm, second.setup.pupil.diameter_mm
+    one_mm, other_mm = first.setup.pupil.span_mm, second.setup.pupil.span_mm
     if not math.isclose(one_mm * scale, other_mm, rel_tol=0.05):
         text = f"The maps span {one_mm:.4g} and {other_mm:.4g} mm, but were compared at a scale of {scale:.3g}."
         found.append(Reason(REASON_CODE, "good", f"{text} If both widths hold, give {other_mm / one_mm:.3g}."))

@@ -127,7 +127,7 @@ def _spans_px(patch: _Patch) -> tuple[float, float, float]:
 
 def _described(patch: _Patch, sign: int, setup: Setup) -> Defect:
     """`sign` is that of its phase, and 0 for dust."""
-    pitch_mm = setup.pupil.diameter_mm / setup.pupil.diameter_px
+    pitch_mm = setup.pupil.span_mm / setup.pupil.diameter_px
     middle = (Grid.of(setup.pupil.diameter_px).size - 1) / 2
 
     def in_mm(places: Array) -> Array:

@@ -140,8 +140,8 @@ class Field:
         return overall([outcome, "undecided"]) if self.set_aside or self.stopped or not self.spots else outcome
 
     def reanalysed(self, setup: Setup, arrays: SetupArrays) -> Self:
-        """Under another setup's [analysis] and [limits], less the calibration's reference."""
-        setup = replace(self.setup, analysis=setup.analysis, limits=setup.limits)
+        """Under another setup's [analysis], [limits] and [knobs], less the calibration's reference."""
+        setup = replace(self.setup, analysis=setup.analysis, limits=setup.limits, knobs=setup.knobs)
         spots = tuple(replace(spot, result=reanalysed(spot.result, setup, arrays)) for spot in self.spots)
         return replace(self, setup=setup, arrays=arrays, spots=spots)
 

@@ -13,12 +13,12 @@ from srop_core.analysis.part import IMPORTED, IMPORTED_HEIGHTS, counted_area, wi
 from srop_core.analysis.quality import COVERAGE_FACTOR, PV_PER_RMS, aperture_share
 from srop_core.optics import zernike
 from srop_core.optics.beam import Beam
-from srop_core.result import Check, Conformity, Result
+from srop_core.result import Check, Conformity, Reason, Result
 from srop_core.settings import Limits, specs
 from srop_core.settings.drawing import FORM_FIGURES, Tolerance
 
 FAMILIES = {"astigmatism": (5, 6), "coma": (7, 8), "trefoil": (9, 10), "spherical": (11,)}
-NOT_COVERED = "not_covered"  # the code of a reason that a loaded map gives for `not_measured`
+NOT_COVERED = "not_covered"  # the code of a reason that hands `not_measured` on, to an export, a mean or a difference
 _NO_LIMITS = Limits()
 _MOST_UNLIT = 0.01  # of the area that counts: a few specks of dust
 _MOST_LOST = 0.25  # of the repeats: whatever spoilt more may be a fault of the part
@@ -28,6 +28,7 @@ _PV_PER_ROUGHNESS = 6.0  # three standard deviations either way
 _POWER_PER_FOCUS = 2 * math.sqrt(3)  # the PV of Noll 4 over its RMS
 _AT_THE_LIMIT = 0.02  # of the limit: no measurement of this kind is good enough to decide what lies closer
 _ROUGH = "Light round the spot shows detail that is finer than the map. Raise the map size, or block stray light."
+_UNSCALED = "The pupil's diameter is not given, so lengths are a guess. Give it, and solve again."
 _LABELS = {
     "rms_nm": "RMS",
     "pv_nm": "PV",
@@ -60,7 +61,7 @@ class Figure(NamedTuple):
 
 def decide(value: float, standard_error: float, low: float | None = None, high: float | None = None) -> Conformity:
     """Pass or fail only if the value's whole 95 % interval lies inside or outside the limits."""
-    margin = min(math.inf if low is None else value - low, math.inf if high is None else high - value)
+    margin = np.minimum(math.inf if low is None else value - low, math.inf if high is None else high - value)  # or NaN
     guard_band = COVERAGE_FACTOR * standard_error
     return "pass" if margin >= guard_band else "fail" if margin < -guard_band else "undecided"
 
@@ -118,6 +119,8 @@ def _distrust(result: Result, signed: bool = False) -> str:
         return f"The measurement is doubtful by an unknown amount. {cure}"
     if result.wrapped:
         return "The map is wrapped, so whole waves may be missing. Solve it with auto."
+    if not result.setup.pupil.diameter_mm and (result.setup.analysis.conic or result.setup.analysis.excluded_mm):
+        return _UNSCALED
     if result.sign_verified:
         return ""
     area = counted_area(result.setup)
@@ -150,6 +153,11 @@ def not_measured(result: Result) -> str:
     return ""
 
 
+def gaps(result: Result) -> list[Reason]:
+    """What `not_measured` says, for a result that is made from this one."""
+    return [Reason(NOT_COVERED, "good", text)] if (text := not_measured(result)) else []
+
+
 def _decided(check: Check, figure: Figure, distrust: str, uncovered: str, cure: str) -> Check:
     """With any `distrust` nothing is decided, and with anything `uncovered` nothing passes. Each gives the reason."""
     (value, error, unseen, why), limit = figure, check.limit
@@ -175,7 +183,8 @@ def _beam_figures(result: Result, beam: Beam) -> dict[str, Figure]:
         figures["rms_nm"] = Figure(result.rms_rad, result.rms_error_rad).times(result.nm_per_rad)
         figures["strehl"] = Figure(result.strehl, result.strehl_error)
     for key, nolls in _limited_terms(result.setup.limits).items():
-        if terms := [term for term in result.zernike if term.noll in nolls and term.noll not in result.removed_noll]:
+        measured = {*nolls} - {*PLANE, *result.removed_noll}  # each frame is centred, so pointing is not known
+        if terms := [term for term in result.zernike if term.noll in measured]:
             rads, sigmas = [term.rad for term in terms], [term.sigma_rad or 0 for term in terms]
             figures[key] = Figure(math.hypot(*rads), math.hypot(*sigmas)).times(result.nm_per_rad)
     return figures
@@ -199,9 +208,11 @@ def _figures(result: Result) -> dict[str, Figure]:
     }
     if limits.pvr_nm is not None:
         figures["pvr_nm"] = Figure(quality.robust_pv_rad(result), pv.error, 3 * rough_rad, _ROUGH).times(nm)
-    if limits.slope_urad is not None:
+    if not result.setup.pupil.diameter_mm:
+        figures["slope_urad"] = Figure(why=_UNSCALED)
+    elif limits.slope_urad is not None:
         slope = quality.rms_slope_urad(result)
-        at_band_urad = rough_rad * nm * math.tau * quality.band_cycles(result) / result.setup.pupil.diameter_mm
+        at_band_urad = rough_rad * nm * math.tau * quality.band_cycles(result) / result.setup.pupil.span_mm
         unseen = pit if math.isinf(pit[0]) else (math.hypot(slope, at_band_urad) - slope, _ROUGH)
         figures["slope_urad"] = Figure(slope, quality.slope_error_urad(result), *unseen)
     if limits.iso_10110:
@@ -210,9 +221,10 @@ def _figures(result: Result) -> dict[str, Figure]:
     if result.detection_limit_nm is None:
         unsought = Figure(why="Defects were not sought in this map: solve it with auto.")
         return figures | {"defect_count": unsought, "defect_size_mm": unsought}
-    longest_mm = max((defect.length_mm for defect in result.defects), default=0.0)
-    error_mm = result.pitch_mm / COVERAGE_FACTOR if result.defects else 0.0  # good to one pixel
-    return figures | {"defect_count": Figure(len(result.defects), 0.0), "defect_size_mm": Figure(longest_mm, error_mm)}
+    longest = Figure(why=_UNSCALED) if result.defects else Figure(0.0, 0.0)
+    if result.defects and result.setup.pupil.diameter_mm:  # good to one pixel
+        longest = Figure(max(defect.length_mm for defect in result.defects), result.pitch_mm / COVERAGE_FACTOR)
+    return figures | {"defect_count": Figure(len(result.defects), 0.0), "defect_size_mm": longest}
 
 
 def _of_form(result: Result, pv: Figure) -> Iterator[tuple[str, Figure]]:

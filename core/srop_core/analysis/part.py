@@ -25,7 +25,7 @@ def is_counted(setup: Setup, x_mm: Array, y_mm: Array) -> Mask:
             reach_mm = np.maximum(abs(x_mm) * max(1, pupil.aspect_ratio), abs(y_mm) / min(1, pupil.aspect_ratio))
         else:
             reach_mm = np.hypot(x_mm, y_mm)
-        counted &= reach_mm <= analysis.clear_aperture * pupil.diameter_mm / 2
+        counted &= reach_mm <= analysis.clear_aperture * pupil.span_mm / 2
     return counted
 
 
@@ -36,7 +36,7 @@ def counted_area(setup: Setup) -> Mask:
 
 def places_mm(setup: Setup) -> tuple[Array, Array]:
     """The x of the map's columns and the y of its rows."""
-    grid, radius_mm = Grid.of(setup.pupil.diameter_px), setup.pupil.diameter_mm / 2
+    grid, radius_mm = Grid.of(setup.pupil.diameter_px), setup.pupil.span_mm / 2
     return grid.x * radius_mm, grid.y * radius_mm
 
 
@@ -57,7 +57,7 @@ def in_regions(regions_mm: Iterable[Sequence[float]], x_mm: Array, y_mm: Array) 
 def area_outlines_mm(setup: Setup) -> list[Array]:
     """Closed lines of (x, y) to draw: the clear aperture if there is one, then each excluded region."""
     pupil, analysis = setup.pupil, setup.analysis
-    regions, width_mm = list(analysis.excluded_mm), analysis.clear_aperture * pupil.diameter_mm
+    regions, width_mm = list(analysis.excluded_mm), analysis.clear_aperture * pupil.span_mm
     if analysis.clear_aperture < 1:
         x, y = width_mm / 2 / max(1, pupil.aspect_ratio), width_mm / 2 * min(1, pupil.aspect_ratio)
         regions.insert(0, (x, y, -x, y, -x, -y, x, -y) if pupil.shape == "rectangle" else (0, 0, width_mm))
@@ -73,7 +73,7 @@ def null_rad(setup: Setup) -> Array:
         return np.zeros((grid.size, grid.size), np.float32)
 
     def path_mm(rho_squared: Array) -> Array:
-        squared = rho_squared * (setup.pupil.diameter_mm / 2) ** 2
+        squared = rho_squared * (setup.pupil.span_mm / 2) ** 2
         sag = squared / (vertex_mm + np.sqrt(np.maximum(vertex_mm**2 - (1 + analysis.conic) * squared, 0)))
         return 2 * (np.sqrt(squared + (vertex_mm - sag) ** 2) - vertex_mm)
 
@@ -84,7 +84,7 @@ def null_rad(setup: Setup) -> Array:
 
 def pointing_urad(setup: Setup, tilt_x_rad: float, tilt_y_rad: float) -> tuple[float, float]:
     """The angles of Noll 2 and 3 at the pupil. Positive moves the spot right and up."""
-    urad_per_rad = 2 * setup.optics.wavelength_nm / math.tau / (setup.pupil.diameter_mm / 2)
+    urad_per_rad = 2 * setup.optics.wavelength_nm / math.tau / (setup.pupil.span_mm / 2)
     return tilt_x_rad * urad_per_rad, tilt_y_rad * urad_per_rad
 
 
@@ -104,7 +104,7 @@ def with_focus(result: Result) -> Array:
 
 def segment_table(phase_rad: Array, numbers: Array, setup: Setup, wrapped: bool) -> tuple[Segment, ...]:
     """The best plane of each segment of a map. Pistons are about their mean, and known up to whole waves."""
-    grid, radius_mm = Grid.of(setup.pupil.diameter_px), setup.pupil.diameter_mm / 2
+    grid, radius_mm = Grid.of(setup.pupil.diameter_px), setup.pupil.span_mm / 2
     nm_per_rad, rows = setup.optics.wavelength_nm / (2 * np.pi), []
     for number in range(int(numbers.max()) + 1):
         own = (numbers == number) & np.isfinite(phase_rad)

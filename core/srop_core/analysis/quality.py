@@ -139,7 +139,7 @@ def slope_error_urad(result: Result) -> float | None:
         rest -= variance * (term.noll > 4)
     squares /= result.setup.analysis.clear_aperture**2
     squares += max(rest, 0) * (math.pi * band_cycles(result)) ** 2 / 2
-    of_map_urad = math.sqrt(squares) * result.nm_per_rad / (result.setup.pupil.diameter_mm / 2)
+    of_map_urad = math.sqrt(squares) * result.nm_per_rad / (result.setup.pupil.span_mm / 2)
     return math.hypot(of_map_urad, aperture_share(result) * rms_slope_urad(result))
 
 
@@ -148,7 +148,7 @@ def power_spectrum(result: Result) -> dict[str, Array]:
 
     Its integral over the plane of frequencies is the variance of the levelled map under a round Hann window.
     """
-    grid, diameter_mm = result.term_grid, result.setup.pupil.diameter_mm
+    grid, diameter_mm = result.term_grid, result.setup.pupil.span_mm
     path_nm = levelled(result.phase_rad, grid) * result.nm_per_rad
     window = np.cos(np.pi / 2 * np.minimum(grid.rho, 1)) ** 2 * np.isfinite(path_nm)
     path_nm = np.nan_to_num(path_nm)

@@ -60,7 +60,7 @@ def subtracted(result: Result, reference_rad: Array, known: Provenance) -> Resul
     counted = np.isfinite(result.absolute_rad) & counted_area(result.setup)
     found = list(_faults(known, result, float(np.mean(covered[counted] < 0.01)) if counted.any() else 0.0))
     verdict = worst(result.verdict, *(reason.level for reason in found))
-    error_rad = None if result.own_error_rad is None else math.hypot(result.own_error_rad, known.error_rad)
+    error_rad = None if result.own_error_rad is None else math.hypot(result.own_error_rad, known.error_rad * rad_ratio)
     if error_rad and worst(verdict, level_of(error_rad)) != verdict:
         text = "With the reference's own error, the difference is uncertain. Measure the reference with more light."
         found.append(_reason(verdict := level_of(error_rad), text, quantified=True))
@@ -98,8 +98,8 @@ def _faults(known: Provenance, result: Result, missing: float) -> Iterator[Reaso
 
 
 def _differences(then: Setup, now: Setup) -> Iterator[Reason]:
-    if not math.isclose(then.pupil.diameter_mm, now.pupil.diameter_mm, rel_tol=0.01):
-        text = f"The reference spans {then.pupil.diameter_mm:g} mm, but this aperture {now.pupil.diameter_mm:g} mm."
+    if not math.isclose(then.pupil.span_mm, now.pupil.span_mm, rel_tol=0.01):
+        text = f"The reference spans {then.pupil.span_mm:g} mm, but this aperture {now.pupil.span_mm:g} mm."
         yield _doubt(f"{text} {_AGAIN}")
     if (old := Geometry.of(then).na) and (new := Geometry.of(now).na) and not math.isclose(old, new, rel_tol=0.05):
         text = f"The reference was taken at another f-number: NA {old:.3g}, not {new:.3g}. {_AGAIN}"

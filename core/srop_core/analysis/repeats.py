@@ -9,6 +9,7 @@ import numpy as np
 from srop_core.analysis.adjust import adjusted, unadjusted
 from srop_core.analysis.defects import inspected
 from srop_core.analysis.figures import fit_zernike, without_terms
+from srop_core.analysis.limits import gaps
 from srop_core.analysis.part import in_regions, places_mm
 from srop_core.analysis.verdict import level_of
 from srop_core.arrays import Array
@@ -51,6 +52,7 @@ class Repeats:
         self._worst: Result | None = None
         self._untrusted: Result | None = None
         self._coverage: Coverage | None = None
+        self._gaps: dict[Reason, None] = {}  # those that no coverage holds, each once
         self._seconds, self._verified = 0.0, True
 
     def leave_out(self, why: str, name: str = "", number: int | None = None) -> None:
@@ -81,6 +83,7 @@ class Repeats:
         self._products.add(np.outer(terms[4:], terms[4:]))
         if own := result.coverage:
             self._coverage = own.worse(self._coverage or own)
+        self._gaps |= dict.fromkeys(gaps(replace(result, coverage=own and Coverage())))
         self._amplitude.add(result.amplitude)
         self._errors.add(math.nan if result.own_error_rad is None else result.own_error_rad**2)
         self._sigmas.add(np.array(result.sigmas_rad, float) ** 2)
@@ -134,7 +137,7 @@ class Repeats:
         mean = replace(
             best,
             verdict=verdict,
-            reasons=reasons,
+            reasons=tuple(dict.fromkeys(reasons) | self._gaps),
             sign_verified=self._verified,
             absolute_rad=phase,
             amplitude=self._amplitude.mean.astype(np.float32),
@@ -180,4 +183,4 @@ def _error_rad(result: Result) -> float:
 
 def _scales(result: Result) -> tuple[float, ...]:
     setup = result.setup
-    return setup.optics.wavelength_nm, setup.pupil.diameter_px, setup.pupil.diameter_mm, setup.solver.last_noll
+    return setup.optics.wavelength_nm, setup.pupil.diameter_px, setup.pupil.span_mm, setup.solver.last_noll

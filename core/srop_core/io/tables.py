@@ -87,7 +87,7 @@ def _with_context(table: Table, phase: PhaseMap, after: str | None = None) -> Ti
     """What a map's header says goes into columns, not comment lines, so that every CSV reader takes the table."""
     setup, at = phase.result.setup, table.keys.index(after) + 1 if after else len(table.keys)
     known = phase.header("rad") | {
-        "diameter_mm": phase.result.pitch_mm * setup.pupil.diameter_px if setup.is_beam else setup.pupil.diameter_mm,
+        "diameter_mm": phase.result.pitch_mm * setup.pupil.diameter_px if setup.is_beam else setup.pupil.span_mm,
         "clear_aperture": setup.analysis.clear_aperture,
     }
     context = [known[key] for key in _CONTEXT]

@@ -33,7 +33,7 @@ def tiff(phase: PhaseMap) -> bytes:
 
 def save_phase_rad(path: PathLike, phase_rad: Array, setup: Setup) -> None:
     """A map that is no result, such as the truth of a simulation, as a TIFF."""
-    pitch_mm = setup.pupil.diameter_mm / setup.pupil.diameter_px
+    pitch_mm = setup.pupil.span_mm / setup.pupil.diameter_px
     header = {"program": f"SROP {__version__}", "unit": "rad", "wavelength_nm": setup.optics.wavelength_nm}
     header |= {"pitch_mm": pitch_mm, "setup": setup.to_dict()}
     write_whole(path, imagej_tiff(phase_rad.astype(np.float32), header, pitch_mm, "mm", vunit="rad"))

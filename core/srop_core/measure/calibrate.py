@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from srop_core.analysis.adjust import unadjusted
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.measure.retrieve import Retrieval
@@ -41,7 +42,7 @@ class Calibrating(Retrieval):
             cause = result.reasons[0].text if result.reasons else "Let it finish."
             raise InputError(f"The stack gives no usable calibration. {cause}")
         error_rad, coverage = result.own_error_rad or 0.0, result.coverage or Coverage()
-        low_rad = math.hypot(*(term.sigma_rad or 0 for term in result.zernike[4:]))
+        low_rad = math.hypot(*(sigma or 0 for sigma in unadjusted(result).sigmas_rad[4:]))
         return replace(
             calibration,
             verdict=result.verdict,

@@ -163,7 +163,7 @@ class Vortex(Component):
         return np.minimum(distance / (abs(self.charge) * 1.2 * grid.pitch), 1)  # a pixel round the core passes little
 
     def fitted(self, values: Array, observation: Observation) -> Iterable[Fitted]:
-        x_mm, y_mm = (values * observation.setup.pupil.diameter_mm / 2).tolist()
+        x_mm, y_mm = (values * observation.setup.pupil.span_mm / 2).tolist()
         yield Fitted("vortex_charge", self.charge, None, f"The phase has a vortex of charge {self.charge:+d}.")
         yield Fitted("vortex_x_mm", x_mm, None, f"The vortex is at x = {x_mm:+.3g} mm.")
         yield Fitted("vortex_y_mm", y_mm, None, f"The vortex is at y = {y_mm:+.3g} mm.")

@@ -24,7 +24,7 @@ OUTCOMES = {
     "undecided": "may or may not meet its limits",
 }
 DECISION_RULE = "± is one standard error. A limit is decided if the figure lies two of them clear of it (ISO 14253-1)."
-_SCALES = ("wavelength_nm", "diameter_mm", "diameter_px")  # listed even at their defaults
+_SCALES = ("wavelength_nm", "diameter_px")  # listed even at their defaults
 _MOST_ITEMS = 5  # of a list
 _MOST_TERMS, _MOST_DEFECTS = 8, 12  # in a terminal
 

@@ -73,7 +73,7 @@ class Setup:
                 "position_um for frames at two or more places."
             )
         conic, radius_mm = self.analysis.conic, self.analysis.radius_mm
-        if conic and radius_mm and max(1 + conic, 1) * self.pupil.diameter_mm**2 / 4 >= radius_mm**2:
+        if conic and radius_mm and max(1 + conic, 1) * self.pupil.span_mm**2 / 4 >= radius_mm**2:
             raise InputError(f"radius_mm is {radius_mm:g}, too short for this conic and diameter_mm: check all three.")
 
     @property

@@ -103,9 +103,9 @@ class Pupil(Table):
 
     diameter_px: float = setting(
         64.0, "number", "Map size", "Pixels across the returned map. Typical: 64.", "px", low=8, high=1024)
-    diameter_mm: float = setting(
-        10.0, "number", "Diameter", "Real width of the pupil: the scale of exports and defects. Typical: 10.", "mm",
-        low=1e-3, high=1e5)
+    diameter_mm: float | None = setting(
+        None, "number", "Diameter", "Real width of the pupil: the scale of exports and defects. When empty, 10 is "
+        "assumed, and no limit that depends on it is decided. Typical: 10.", "mm", low=1e-3, high=1e5)
     shape: str = setting(
         "circle", "choice", "Shape", "Outline of the aperture, or beam for a laser beam that no aperture cuts. "
         "Typical: circle.", choices=("circle", "rectangle", "mask", "beam"))
@@ -132,6 +132,11 @@ class Pupil(Table):
         "Typical: 0.5; 0.135 at the 1/e² radius.", low=1e-3, high=1)
     illumination_file: str | None = setting(
         None, "file", "Pupil image", "Measured illumination: an intensity image whose longer side spans the diameter.")
+
+    @property
+    def span_mm(self) -> float:
+        """The diameter to which maps are drawn: the stated one, or else 10 mm."""
+        return self.diameter_mm or 10.0
 
 
 @dataclass(frozen=True, kw_only=True)

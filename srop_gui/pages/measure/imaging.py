@@ -109,7 +109,7 @@ class ProfileView(ResultView):
 
     def draw(self, result: Result) -> None:
         self.map.draw(result.phase_rad, result.setup, result.wrapped)
-        if (radius_mm := result.setup.pupil.diameter_mm / 2) != self._radius_mm:
+        if (radius_mm := result.setup.pupil.span_mm / 2) != self._radius_mm:
             self._radius_mm = radius_mm
             self._through_centre(1, 0)
         self._cut()
@@ -119,7 +119,7 @@ class ProfileView(ResultView):
 
     def cut_through(self, x_mm: float, y_mm: float) -> None:
         """Along x, through this point and a quarter of the pupil."""
-        self._radius_mm = self.session.result.setup.pupil.diameter_mm / 2 if self.session.result else 0
+        self._radius_mm = self.session.result.setup.pupil.span_mm / 2 if self.session.result else 0
         self._place(x_mm - self._radius_mm / 4, y_mm, x_mm + self._radius_mm / 4, y_mm)
 
     def _through_centre(self, x: float, y: float) -> None:

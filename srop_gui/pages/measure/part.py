@@ -138,14 +138,14 @@ class AreaTool(ChoiceBox):
         if tool == "aperture":
             sides_mm = abs(x_mm) * max(1, pupil.aspect_ratio), abs(y_mm) / min(1, pupil.aspect_ratio)
             reach_mm = max(sides_mm) if pupil.shape == "rectangle" else math.hypot(x_mm, y_mm)
-            self._finish(clear_aperture=min(round(2 * reach_mm / pupil.diameter_mm, 2), 1.0))
+            self._finish(clear_aperture=min(round(2 * reach_mm / pupil.span_mm, 2), 1.0))
         elif tool == "remove":
             kept = [one for one in regions if not in_regions([one], np.array([x_mm]), np.array([y_mm])).any()]
             if len(kept) < len(regions):
                 self._finish(excluded_mm=kept)
         elif tool == "disc" and 0 < apart_mm < math.inf:
             self._finish(excluded_mm=[*regions, (*points[0], round(2 * apart_mm, digits))])
-        elif len(points) > 2 and apart_mm <= max(_CLOSING_SHARE * pupil.diameter_mm, 1.5 * result.pitch_mm):
+        elif len(points) > 2 and apart_mm <= max(_CLOSING_SHARE * pupil.span_mm, 1.5 * result.pitch_mm):
             self._finish(excluded_mm=[*regions, tuple(np.ravel(points).tolist())])
         elif point not in points:
             points.append(point)

@@ -98,14 +98,14 @@ class MapView(ImageView):
         scale: ColourScale | None = None,
     ) -> None:
         """NaN is outside. `scale` is in `unit`."""
-        self._radius_mm, self._wave, self._wrapped = pupil.diameter_mm / 2, math.tau * per_rad, wrapped
+        self._radius_mm, self._wave, self._wrapped = pupil.span_mm / 2, math.tau * per_rad, wrapped
         values, period = (wrap(phase_rad), self._wave) if wrapped else (phase_rad, None)
-        self.show_map(values * per_rad, unit, pupil.diameter_mm / pupil.diameter_px, period, scale)
+        self.show_map(values * per_rad, unit, pupil.span_mm / pupil.diameter_px, period, scale)
 
     def show_values(self, values: Array, pupil: Pupil, unit: str = "", scale: ColourScale | None = None) -> None:
         """Of anything but a phase, which has no interferogram."""
-        self._radius_mm, self._wave, self._wrapped = pupil.diameter_mm / 2, None, False
-        self.show_map(values, unit, pupil.diameter_mm / pupil.diameter_px, scale=scale)
+        self._radius_mm, self._wave, self._wrapped = pupil.span_mm / 2, None, False
+        self.show_map(values, unit, pupil.span_mm / pupil.diameter_px, scale=scale)
 
     def follow(self, display: object) -> None:
         """Take the choices that all maps share from the attributes of the same names."""
