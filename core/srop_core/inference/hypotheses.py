@@ -37,6 +37,7 @@ from srop_core.model.pupil import Beam
 from srop_core.model.screens import DARK, DEFECT_CYCLES, PupilInformation, Screen, SmoothScreen
 from srop_core.model.wavefront import FIRST_NOLL, past
 from srop_core.optics.grid import Grid
+from srop_core.optics.twin import symmetry
 from srop_core.solution import HIDDEN, LEAST_HEIGHT_RAD
 
 _MARKED, _GROSS = 0.018, 0.06  # unexplained in a bright frame, or in any: the fit has been pulled off course
@@ -99,7 +100,7 @@ def select_hypothesis(
     """
     starts = list(_starts(wide, guess)) if lost else [_keeping_blur(with_valid_hessian(wide))]
     hidden = lost and wide.hidden_share() > HIDDEN
-    leader = (hidden and (yield from _from_wings(starts))) or (yield from _fitted_afresh(starts[0], lost))
+    leader = (hidden and (yield from _from_wings(starts))) or (yield from _fitted_afresh(starts[:2], lost))
     for hypothesis in RECAST:
         if rival := _promising(leader.estimate, hypothesis, wide.window):
             rival = yield from _fit_screens(rival, hypothesis.rounds)
@@ -115,17 +116,28 @@ def select_hypothesis(
     return leader, (length_without_screens(plain) - ours) / needed
 
 
-def _fitted_afresh(start: Estimate, lost: bool) -> Generator[Estimate, None, Candidate]:
-    """The better of defects and, unless those clearly account for the frames, roughness."""
-    fits = [(yield from _enter(DEFECTS, start, lost))]
-    if not (defects := fits[0].estimate).explained and is_lost(defects):
-        # With the defects out of the way, an effect may lead what is left. The screens have taken part of it.
-        found = (yield from select_effects(defects))[0]
-        if effects := [one for one in found.components if one not in defects.components]:
-            fits.append((yield from _enter(DEFECTS, start := _with_effects(start, effects, found), lost)))
-    if not (fits[-1].estimate.explained and price(fits[-1].estimate, start) < _DEAR):
-        fits.append((yield from _enter(ROUGH, start, lost)))
-    return reduce(_better, fits)
+def _fitted_afresh(starts: list[Estimate], lost: bool) -> Generator[Estimate, None, Candidate]:
+    """Defects from each start in turn, and roughness from the first, until one of them accounts for the frames."""
+    fits: list[Candidate] = []
+    for number, start in enumerate(starts):
+        fits.append(defects := (yield from _enter(DEFECTS, start, lost)))
+        if _is_astray(defects.estimate):
+            # With the defects out of the way, an effect may lead what is left. The screens have taken part of it.
+            found = (yield from select_effects(defects.estimate))[0]
+            if effects := [one for one in found.components if one not in defects.estimate.components]:
+                fits.append((yield from _enter(DEFECTS, start := _with_effects(start, effects, found), lost)))
+        if not number and not (fits[-1].estimate.explained and price(fits[-1].estimate, start) < _DEAR):
+            fits.append((yield from _enter(ROUGH, start, lost)))
+        fits = [leader := reduce(_better, fits)]
+        # From one plane, a rough pupil can explain the frames in a wrong minimum too.
+        unsure = leader.hypothesis is ROUGH and symmetry(start.bench).has_twin
+        if not (unsure or _is_astray(leader.estimate)):
+            break
+    return leader
+
+
+def _is_astray(estimate: Estimate) -> bool:
+    return not estimate.explained and is_lost(estimate)
 
 
 def price(estimate: Estimate, plain: Estimate) -> float:

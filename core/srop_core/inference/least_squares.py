@@ -82,8 +82,11 @@ def multi_start(
         if minimum := (yield from descend(start)):
             found.insert(0 if not found or minimum.cost < found[0].cost - found[0].margin else len(found), minimum)
     best, cost, margin = found[0]
-    rivals_rad = (distance_rad(best, other.estimate) for other in found if not other.cost > cost + margin)
-    return best.changed(rival_rad=max(best.rival_rad, *rivals_rad))
+    shares = (min(2 - (other.cost - cost) / margin, 1) for other in found)  # doubt fades over a second margin
+    rivals_rad = (
+        share * distance_rad(best, one.estimate) for one, share in zip(found, shares, strict=True) if share > 0
+    )
+    return best.changed(rival_rad=max([best.rival_rad, *rivals_rad]))
 
 
 def among_other_minima(estimate: Estimate, components: Iterable[Component]) -> Descent:

@@ -36,7 +36,7 @@ class ScoreTest(NamedTuple):
 
 
 def select_effects(
-    estimate: Estimate, least_share: float = _LEADING_SHARE, last: Hessian | None = None
+    estimate: Estimate, least_share: float = _LEADING_SHARE, last: Hessian | None = None, only_slight: bool = False
 ) -> Generator[Estimate, None, tuple[Estimate, Estimate]]:
     """Adds the effect that the frames ask for most, again and again, while it explains `least_share` of the misfit.
 
@@ -44,7 +44,8 @@ def select_effects(
     """
     for _ in range(_MOST_EFFECTS):
         considered = considering(estimate, last)
-        tests = slight_score_tests(estimate, considered) + (other_score_tests(estimate) if _hinted(estimate) else [])
+        tests = slight_score_tests(estimate, considered)
+        tests += other_score_tests(estimate) if _hinted(estimate) and not only_slight else []
         share = 0.0 if estimate.explained else least_share
         hopeful = [
             one for one in tests if one.gain > ASKED_NATS and one.share > _HOPEFUL * share * _burden(one.estimate)

@@ -58,7 +58,8 @@ def steps(guess: Estimate, warm: WarmStart | None) -> Steps:
         if lead > 1:
             spread_rad = yield from shown("finding defects", (0.65, 0.65), 10, _spread_rad(best.estimate, few[0]))
             # Screens soak up an effect, such as an oval rim, that their own light had hidden.
-            found, considered = yield from shown("fitting the bench", (0.65, 0.7), 30, select_effects(best.estimate))
+            effects = select_effects(best.estimate, only_slight=best.estimate.explained)
+            found, considered = yield from shown("fitting the bench", (0.65, 0.7), 30, effects)
             best = yield from _finished(best._replace(estimate=found), wide)
             best = best._replace(estimate=best.estimate.changed(spread_rad=spread_rad * few[0].frames / guess.frames))
             return _concluded(best, guess, 0, considered.hessian)
