@@ -116,6 +116,14 @@ def test_a_pass_leaves_room_for_pits_that_dim_frames_cannot_show(flat):
     assert outcomes(replace(flat, detection_limit_nm=400), limits={"pv_nm": 300}) == ["undecided"] * 3
 
 
+def test_a_rough_wavefront_hides_dust_and_so_passes_no_limit_on_defects():
+    rough = gaussian_filter(np.random.default_rng(0).normal(size=X.shape), 8)
+    lab, limits = replace(LAB, declared_rad=(-5, 5)), {"defect_count": 0, "defect_size_mm": 0.1}
+    result = lab.solve(0.3 * rough / rough.std(), transmission=~disc(0.3, 0.2, 0.05), limits=limits)
+    assert (result.verdict, result.shape, outcomes(result)) == ("good", "rough", ["undecided"] * 2)
+    assert outcomes(replace(result, defects=(Defect(3, 0, "phase", 0.5, 300),))) == ["fail"] * 2
+
+
 def test_a_map_of_terms_alone_passes_no_pv_but_can_fail_one():
     pit = LAB.solve(1.5 * disc(0.3, 0, 0.03) + terms_rad({6: 0.3}), "zernike")
     assert outcomes(pit, limits={"pv_nm": 1000, "slope_urad": 1e4, "astigmatism_nm": 50}) == [

@@ -224,7 +224,11 @@ def _figures(result: Result) -> dict[str, Figure]:
     longest = Figure(why=_UNSCALED) if result.defects else Figure(0.0, 0.0)
     if result.defects and result.setup.pupil.diameter_mm:  # good to one pixel
         longest = Figure(max(defect.length_mm for defect in result.defects), result.pitch_mm / COVERAGE_FACTOR)
-    return figures | {"defect_count": Figure(len(result.defects), 0.0), "defect_size_mm": longest}
+    count = Figure(len(result.defects), 0.0)
+    if result.shape == "rough":  # those that stand out can still fail
+        why = "Dust and defects may hide in a wavefront so rough. If the roughness is the bench's, calibrate it."
+        count, longest = (one._replace(unseen=math.inf, why=one.why or why) for one in (count, longest))
+    return figures | {"defect_count": count, "defect_size_mm": longest}
 
 
 def _of_form(result: Result, pv: Figure) -> Iterator[tuple[str, Figure]]:
