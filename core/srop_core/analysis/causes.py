@@ -305,7 +305,7 @@ def _pupil(case: Case) -> Iterator[Cause]:
         deep = binary_erosion((lost > _VOID) | ~inside)[inside].mean()  # beside light, a screen reaches across too
         guess_rad = math.hypot(_VOID_RAD, evidence.spread_rad) * math.sqrt(deep) * (evidence.shape != "smooth")
         slopes = np.square(np.gradient(solution.phase_rad, case.bench.grid.pitch))
-        slope_rad = float(np.sqrt(np.mean(slopes[:, inside].sum(0))))
+        slope_rad = math.sqrt(slopes[:, inside].mean())  # along one direction, as is the shift
         shift_rad = slope_rad * (blocked - _BLOCKED) * ("oval" in evidence.components)
         yield Cause("aperture", math.hypot(guess_rad, shift_rad), text, remark=True)
     text = f"The pupil's light seems mottled by {2 * evidence.mottle:.0%}, which mimics phase. {case.second_look}"

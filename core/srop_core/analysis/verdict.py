@@ -10,7 +10,7 @@ UNKNOWN_RAD = math.pi / math.sqrt(3)  # of a phase about which nothing is known
 _SYMPTOMS = {"misfit", "aperture", "illumination", "rough", "uncertain", "ambiguous", "blur", "fall_off", "unresolved"}
 # Where one of these is a fair share of the error, it is the reason why the vaguer ones are large.
 _TELLING = ("spot_cut", "saturated", "black_clipped", "aperture", "fall_off", "blur")
-_STALE = {"misfit", "ambiguous", "illumination", "aperture", "fall_off"}  # what a bench that has changed looks like
+_STALE = {"misfit", "ambiguous", "illumination", "aperture", "fall_off", "blur"}  # how a changed bench looks
 _FAIR_SHARE = 0.4  # of the largest cause
 
 
