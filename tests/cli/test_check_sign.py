@@ -53,3 +53,9 @@ def test_calibrate_asks_which_way_the_camera_moved_and_keeps_the_answer(
     assert "away from the lens, or towards it?" in said.err
     assert (status, load_setup("s.toml").diversity.sign_verified) == (2 if verified is None else 0, bool(verified))
     assert verified is None or json.loads(said.out)["sign_verified"] == verified
+
+
+def test_a_rails_readings_are_refused_for_what_they_are(tmp_path, capsys):
+    save_setup(SETUP.changed(diversity={"defocus_um": None, "position_um": [12000]}), path := tmp_path / "setup.toml")
+    assert main(["check-sign", "--setup", str(path)]) == 2
+    assert "distance from focus" in capsys.readouterr().err

@@ -81,6 +81,8 @@ def with_direction(setup: Setup, direction: str) -> Setup:
 def suggested_step(setup: Setup) -> float:
     """A step in the setup's own unit of defocus that shows clearly and does not cross the focus."""
     refuse_beam(setup, "have its sign checked")
+    if setup.diversity.position_um:
+        raise InputError("The sign check needs the distance from focus. Of a rail, say which way its readings grow.")
     step = min(_STEP_RAD, max(abs(defocus_rad(setup)[0]) / 3, 0.4)) / abs(rad_per_unit(setup))
     return float(f"{step:.1g}" if f"{step:e}"[0] > "2" else f"{step:.2g}")
 
@@ -92,7 +94,7 @@ def check_sign(
 
     The first frame is at the setup's first defocus. On the wrong side of focus the step comes out reversed.
     """
-    refuse_beam(setup, "have its sign checked")
+    advised = suggested_step(setup)  # refuses what cannot be checked
     if setup.source.kind == "scene":
         raise InputError(
             'The sign check solves single frames, which needs a point source: put one in and set kind = "point". '
@@ -100,7 +102,7 @@ def check_sign(
         )
     expected_rad = step * rad_per_unit(setup)
     if not 0.2 <= abs(expected_rad) <= 20:
-        raise InputError(f"A step of {step:g} is too small or too large to judge: use about {suggested_step(setup):g}.")
+        raise InputError(f"A step of {step:g} is too small or too large to judge: use about {advised:g}.")
     key, values = setup.diversity.defocus_key, setup.diversity.defocus
     solver = {"method": "zernike", "sparsity": None, "max_iterations": None}
     probe, focus_rad = setup.changed(diversity={key: values[:1]}, solver=solver), []
