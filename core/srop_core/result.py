@@ -1,7 +1,7 @@
 """What a retrieval returns."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import count, repeat
 from typing import Literal
@@ -189,6 +189,13 @@ class Fitted:
             text += ", about as declared" if alike else f", not {rounded(declared)}{unit}"
         return cls(key, float(value), declared, text + ".")
 
+    @classmethod
+    def of_spot(cls, place_px: Iterable[float], flux_e: float) -> Iterator["Fitted"]:
+        """Its row, its column and its light."""
+        for axis, at in zip(("row", "column"), place_px, strict=True):
+            yield cls(f"spot_{axis}_px", float(at), None, f"The spot's centre is at {axis} {at:.1f}.")
+        yield cls.of("flux_e", "The light in a frame", flux_e, None, " e⁻", 2)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
@@ -282,6 +289,12 @@ class Result:
         """The standard errors of Noll 1 to the setup's last term."""
         sigmas = {term.noll: term.sigma_rad for term in self.zernike}
         return tuple(map(sigmas.get, range(1, self.setup.solver.last_noll + 1)))
+
+    @property
+    def spot_px(self) -> tuple[float, float] | None:
+        """The spot's row and column in the frame, from a method that fits them."""
+        fitted = {one.key: one.value for one in self.fitted}
+        return (fitted["spot_row_px"], fitted["spot_column_px"]) if "spot_row_px" in fitted else None
 
     @property
     def focus_zero_rad(self) -> float:

@@ -340,3 +340,13 @@ def test_two_halves_of_a_measured_scan_agree_within_their_errors():
     for first, second in zip(one, other, strict=True):
         assert 1.1 < first.m2.value < 1.45
         assert all(abs(a.value - b.value) < math.hypot(a.error, b.error) for a, b in zip(first, second, strict=True))
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_dark_and_a_flat_frame_correct_a_beam_whichever_way_up_they_are(step):
+    frame, setup, rng = recorded(images(GAUSSIAN))[0], setup_for(), np.random.default_rng(0)
+    level, dark = np.median(frame), rng.uniform(0, 300, frame.shape)
+    gain = np.linspace(0.6, 1.4, len(frame))[:, None] * rng.normal(1, 0.05, frame.shape)
+    arrays = SetupArrays(dark_adu=(dark + level)[::step], flat_adu=(dark + level + 9000 * gain)[::step])
+    corrected = profile_of((frame - level) * gain + dark + level, setup, arrays)
+    assert corrected.moments_um2[:2] == pytest.approx(profile_of(frame, setup, SetupArrays()).moments_um2[:2], rel=0.01)

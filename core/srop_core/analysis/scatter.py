@@ -13,6 +13,7 @@ from srop_core.arrays import Array
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.spots import window_round
 from srop_core.optics.geometry import spot_radius_px
+from srop_core.optics.grid import binned
 from srop_core.optics.pupil import Bench
 from srop_core.solution import Solution
 
@@ -86,9 +87,8 @@ def _surroundings(frames: Array | None, measurement: Measurement, bench: Bench) 
     image = crop = measurement.counts_adu.mean(0)
     corner_px = np.zeros(2, int)
     if frames is not None and frames.shape[1:] != crop.shape:
-        centre_px = measurement.origin_px + measurement.centroids_px.mean(0)
         half_px = max(_REACH * bench.geometry.sampling, *crop.shape)
-        window = window_round((centre_px[0], centre_px[1]), half_px, frames.shape[1:])
+        window = window_round(measurement.spot_px, half_px, frames.shape[1:])
         corner_px = np.array([part.start for part in window]) - measurement.origin_px
         with np.errstate(invalid="ignore", over="ignore"):
             image = frames[:, *window].mean(0, dtype=np.float32)
@@ -119,13 +119,8 @@ def _cells(image: Array, centre_px: Array, cell_px: int) -> Array:
     corner_px = np.rint((reach + 0.5) * cell_px - 0.5 - centre_px).astype(int)
     rows, columns = 2 * reach + 1
     padded = placed(image, corner_px, (rows * cell_px, columns * cell_px))
-    known = np.isfinite(padded)
-
-    def summed(values: Array) -> Array:
-        return values.reshape(rows, cell_px, -1).sum(1, dtype=np.float32).reshape(rows, columns, cell_px).sum(2)
-
-    counts = summed(known)
-    return summed(np.where(known, padded, 0)) / np.where(counts >= 0.75 * cell_px**2, counts, np.nan)
+    share = binned(np.isfinite(padded).astype(np.float32), cell_px)
+    return binned(np.nan_to_num(padded, posinf=0, neginf=0), cell_px) / np.where(share > 0.7499, share, np.nan)
 
 
 def _plane(values: Array, counted: Array, down: Array, across: Array) -> tuple[Array, float]:

@@ -54,13 +54,8 @@ class Symptoms:
     def lacks_spot(self) -> bool:
         """Whether nothing stands out of the noise, even in sums over cells as wide as a small spot."""
         cell = max(2, min(round(3 * self._sampling), min(self._signal.shape[1:]) // 4))
-        rows, columns = (length // cell for length in self._signal.shape[1:])
-        for frame in range(len(self._signal)):
-            cut = self._light(frame)[: rows * cell, : columns * cell]
-            sums = cut.reshape(rows, cell, -1).sum(1).reshape(-1, cell).sum(1)
-            if not sums.max() - np.median(sums) < 6 * cell * self._measurement.dark_noise_adu:
-                return False
-        return True
+        cells = (binned(self._light(frame), cell) for frame in range(len(self._signal)))
+        return all(one.max() - np.median(one) < 6 * self._measurement.dark_noise_adu / cell for one in cells)
 
     def edge_brightness(self) -> float:
         """The brightest stretch of the crop's edge over the spot's mean brightness, beyond what noise would give."""

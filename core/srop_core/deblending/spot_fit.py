@@ -220,17 +220,12 @@ def _fitted(guess: Estimate, data: SpotData) -> Estimate:
     if last and last.is_good:
         known = {name: last.values[name] for name in guess.values.keys() & last.values.keys()}
         # Tilts count from the centroid, which has moved with the neighbours' light.
-        moved_px = np.subtract(last.psf.centre_px, _centre_px(data.measurement))
+        moved_px = np.subtract(last.psf.centre_px, data.measurement.spot_px)
         known["tilt"] = known["tilt"] + guess.observation.tilt_of(moved_px)
         warm = finished(refine(guess.setting(known).changed(rival_rad=last.rival_rad)))
         if _misplaced(warm) < _LOST:
             return warm
     return finished(refine(finished(cold_start(guess))))
-
-
-def _centre_px(measurement: Measurement) -> tuple[float, float]:
-    row, column = (measurement.origin_px + measurement.centroids_px.mean(0)).tolist()
-    return row, column
 
 
 def _psf(estimate: Estimate) -> PsfModel:
@@ -241,7 +236,7 @@ def _psf(estimate: Estimate) -> PsfModel:
     origin = np.array(measurement.origin_px)
     room = np.r_[centre[origin > 0], (shape - 1 - centre)[origin + shape < measurement.frame_shape]]
     reach_px = float(room.min(initial=observation.crop_half_px))
-    return PsfModel(light, measurement.origin_px, _centre_px(measurement), max(reach_px, observation.spot_px), _FITTED)
+    return PsfModel(light, measurement.origin_px, measurement.spot_px, max(reach_px, observation.spot_px), _FITTED)
 
 
 def _misplaced(estimate: Estimate) -> float:

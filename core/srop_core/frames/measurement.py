@@ -31,6 +31,12 @@ class Measurement:
         return self.counts_adu - self.background_adu[:, None, None]
 
     @property
+    def spot_px(self) -> tuple[float, float]:
+        """The mean centroid's row and column in the whole frame."""
+        row, column = (self.origin_px + self.centroids_px.mean(0)).tolist()
+        return row, column
+
+    @property
     def noise(self) -> Noise:
         return Noise(self.dark_noise_adu, 1 / self.gain_e_per_adu)
 

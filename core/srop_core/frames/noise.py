@@ -21,6 +21,11 @@ class Noise:
     shot_adu: float
     model_error: float = LEAST_MODEL_ERROR
 
+    def variance_adu2(self, signal_adu: Array) -> Array:
+        """Of pixels that expect this much above the background."""
+        lit = np.maximum(signal_adu, 0)
+        return self.dark_adu**2 + lit * (self.shot_adu + self.model_error**2 * lit)
+
     def stabilised(self, signal_adu: Array) -> tuple[Array, Array]:
         """The integral of 1 / σ, whose noise is 1 at every level, and its slope."""
         dark, shot, error = self.dark_adu, self.shot_adu, self.model_error

@@ -6,16 +6,16 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.frames.crop import Crop, cropped
+from srop_core.frames.crop import cropped
 from srop_core.frames.faults import clipping, hot_pixels
+from srop_core.frames.flat_field import flat_field
 from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import border, border_noise_adu, estimated_gain
-from srop_core.frames.orientation import dark_is_upside_down, flat_is_upside_down
 from srop_core.frames.residuals import in_parts
 from srop_core.frames.spots import SMALLEST_FRAME_PX, Window, centroids_and_radius
 from srop_core.frames.units import counts_per_sensor_count, in_file_counts, shift_note
 from srop_core.optics.pupil import Bench
-from srop_core.settings import SetupArrays, for_frames
+from srop_core.settings import for_frames
 
 _GAIN_FRAMES = 5  # show the gain to a few percent; a fit then measures it again
 
@@ -36,7 +36,7 @@ def prepare(frames: Array, bench: Bench, window: Window | None = None) -> Measur
     declared_adu = camera.background_adu
     if declared_adu and step_adu > 1:
         declared_adu = in_file_counts(declared_adu, float(np.median(border(counts))), step_adu)
-    response = _calibrate(crop, bench.arrays, frames.shape[1:], declared_adu)
+    response = flat_field(crop, bench.arrays, frames.shape[1:], declared_adu)
     if declared_adu is None:
         background = np.median(border(counts), 1).astype(np.float32)
     else:
@@ -96,52 +96,6 @@ def checked_frames(frames: Array, bench: Bench) -> Array:
     if len(frames) != len(bench.setup.diversity.defocus):
         for_frames(bench.setup, range(len(frames)), len(frames))  # raises, naming the key
     return frames
-
-
-def _calibrate(crop: Crop, arrays: SetupArrays, shape: tuple[int, ...], declared_adu: float | None) -> Array | float:
-    """Applies the dark and flat frames to the crop, in place. Returns the factor by which the flat has scaled it."""
-    counts, usable, window = crop.counts_adu, crop.usable, crop.window
-
-    def whole(key: str, image: Array) -> Array:
-        if image.shape[-2:] != shape:
-            raise InputError(
-                f"{key} is {image.shape[-2]} × {image.shape[-1]} pixels but the frame is {shape[0]} × {shape[1]}: "
-                "record it with the same region and binning."
-            )
-        return image if image.ndim == 2 else image.reshape(-1, *shape).mean(0, dtype=np.float32)
-
-    def cut(key: str, image: Array, upside_down: bool) -> Array:
-        if upside_down:
-            text = f"{key} matches the frame only upside down, and was turned over. Check the row order of both."
-            crop.notes.append(("row_order", text))
-        part = (image[::-1] if upside_down else image)[window].astype(np.float32)
-        usable[:, ~np.isfinite(part)] = False
-        return np.nan_to_num(part, posinf=0, neginf=0)
-
-    dark: Array | float = 0.0
-    if arrays.dark_adu is not None:
-        image = whole("dark_file", arrays.dark_adu)
-        dark = cut("dark_file", image, dark_is_upside_down(counts[0], image, window))
-        pedestal = float(np.median(dark))
-        counts -= dark - pedestal  # the pattern goes and the level stays, so counts read as on the camera
-        usable &= abs(dark - pedestal) <= 10 * max(border_noise_adu(dark[None]), border_noise_adu(counts))
-    if arrays.flat_adu is not None:
-        if arrays.dark_adu is None:
-            dark = pedestal = float(np.median(border(counts))) if declared_adu is None else declared_adu
-        image = whole("flat_file", arrays.flat_adu)
-        level = np.median(np.nan_to_num(image[window][::3, ::3], posinf=0, neginf=0))
-        if 0.5 < level < 2 and level <= pedestal:  # a flat that was normalised to 1 has had its offset removed already
-            dark = 0.0
-        flat = cut("flat_file", image, flat_is_upside_down(counts[0] - pedestal, image, dark, window)) - dark
-        if not (middle := np.median(flat)) > 0:
-            raise InputError("flat_file is no brighter than the background: record it in even light.")
-        flat /= middle
-        sound = (flat > 0.2) & (flat < 5)
-        usable &= sound
-        response = 1 / np.where(sound, flat, 1)
-        counts[:] = (counts - pedestal) * response + pedestal
-        return response
-    return 1.0
 
 
 def _dark_noise_adu(counts: Array, bench: Bench, step_adu: float, edge_noise_adu: float) -> float:

@@ -53,7 +53,7 @@ def in_parts(frames: Array) -> list[slice]:
 def _sums(signal_adu: Array, model_adu: Array, noise: Noise) -> list[float]:
     """The weighted squares, what noise would make of them and the scatter of that, and the model's light."""
     data, model = signal_adu.astype(float), model_adu.astype(float)
-    variance = noise.dark_adu**2 + noise.shot_adu * np.maximum(model, 0) + (noise.model_error * model) ** 2
+    variance = noise.variance_adu2(model)
     # The data set the weight only where the model is far too dark; elsewhere that would bias the sum.
     level = np.maximum(np.maximum(model, 0), (data - 6 * np.sqrt(variance)) / 4)
     floor = noise.dark_adu + noise.dark_adu**2 / noise.shot_adu

@@ -9,7 +9,9 @@ import numpy as np
 
 from srop_core.arrays import Array, Mask
 from srop_core.errors import InputError
+from srop_core.frames.crop import Crop
 from srop_core.frames.faults import clipping, finite_counts
+from srop_core.frames.flat_field import flat_field
 from srop_core.optics.beam import Caustic
 from srop_core.optics.grid import binned
 from srop_core.settings import Setup, SetupArrays
@@ -121,7 +123,11 @@ def profile_of(frame: Array, setup: Setup, arrays: SetupArrays, stray_light: boo
     region, factor = np.s_[low[0] : high[0], low[1] : high[1]], max(1, int(radii.min() / _BINNED_RADIUS_PX))
     counts = _without_hot_pixels(frame[region])
     clip = clipping(counts[None], setup.camera.saturation_adu, step_adu)
-    corrected = counts if arrays.dark_adu is arrays.flat_adu is None else _corrected(frame, region, arrays)
+    corrected = counts
+    if arrays.dark_adu is not None or arrays.flat_adu is not None:
+        crop = Crop(region, frame[region][None].copy(), np.ones((1, *counts.shape), bool), step_adu, [])
+        flat_field(crop, arrays, frame.shape, float(np.percentile(frame[::4, ::4], 10)))
+        corrected = _without_hot_pixels(crop.counts_adu[0])
     image, centre = binned(corrected, factor), (centre - low + 0.5) / factor - 0.5
     moments = np.array([radii[1] ** 2, radii[0] ** 2, 0]) / factor**2 * (_CORE_RADII**2 / 4 if stray_light else 1)
     area_radii, degree = (_NARROW_RADII, _RING_DEGREE) if stray_light else (ISO_RADII, 0)
@@ -190,23 +196,6 @@ def _bright_core(frame: Array) -> tuple[Array, Array]:
     centre = np.array([share @ place for share, place in zip(shares, places, strict=True)])
     variances = [share @ (place - at) ** 2 for share, place, at in zip(shares, places, centre, strict=True)]
     return centre, 2 * np.sqrt(np.add(variances, factor**2 / 12))
-
-
-def _corrected(frame: Array, region: tuple[slice, slice], arrays: SetupArrays) -> Array:
-    """By the dark frame, and by the flat one."""
-
-    def cut(name: str, images: Array) -> Array:
-        if images.shape[-2:] != frame.shape:
-            raise InputError(f"The {name} frame has another size than the beam's: use the same region and binning.")
-        return np.nan_to_num(images.reshape(-1, *frame.shape).mean(0, dtype=np.float32)[region])
-
-    dark = np.percentile(frame[::4, ::4], 10) if arrays.dark_adu is None else cut("dark", arrays.dark_adu)
-    signal = frame[region] - dark
-    if arrays.flat_adu is not None:
-        flat = cut("flat", arrays.flat_adu)
-        flat = flat - dark * (np.median(flat) > 2)  # one that is normalised to 1 has no offset
-        signal /= np.clip(flat / np.median(flat), 0.2, 5)
-    return _without_hot_pixels(signal)
 
 
 def _without_hot_pixels(counts: Array) -> Array:

@@ -276,11 +276,8 @@ def _fitted_spot(estimate: Estimate) -> tuple[Fitted, ...]:
     observation, values, gain = estimate.observation, estimate.values, estimate.noise_model.gain_e_per_adu
     measurement, tilt = observation.measurement, values["tilt"].mean(0) + _low_terms(estimate)[1:3]
     shift_px = tilt[::-1] * [-1, 1] * 2 * observation.sampling * math.exp(values["scale"][0]) / math.pi
-    row, column = (measurement.origin_px + measurement.centroids_px.mean(0) + shift_px).tolist()
     return (
-        Fitted("spot_row_px", row, None, f"The spot's centre is at row {row:.1f}."),
-        Fitted("spot_column_px", column, None, f"The spot's centre is at column {column:.1f}."),
-        Fitted.of("flux_e", "The light in a frame", float(np.exp(values["flux"]).mean()) * gain, None, " e⁻", 2),
+        *Fitted.of_spot(measurement.spot_px + shift_px, float(np.exp(values["flux"]).mean()) * gain),
         Fitted.of("gain_e_per_adu", "The gain", gain, observation.bench.setup.camera.gain_e_per_adu, " e⁻/ADU", 2),
         Fitted.of("dark_noise_e", "The noise of an unlit pixel", measurement.dark_noise_adu * gain, None, " e⁻", 2),
     )

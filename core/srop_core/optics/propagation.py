@@ -17,20 +17,13 @@ def transform_matrix(offsets_px: Array, grid: Grid, sampling: float) -> Array:
     return scale * np.exp(-1j * np.pi / sampling * np.outer(offsets_px, grid.axis))
 
 
-def image_of(
-    field: Array, grid: Grid, sampling: float, shape: tuple[int, int], axis_px: tuple[float, float], subpixels: int = 1
-) -> Array:
-    """The share of the light on each camera pixel, averaged over `subpixels` points each way.
+def image_of(field: Array, grid: Grid, sampling: float, shape: tuple[int, int], axis_px: tuple[float, float]) -> Array:
+    """The share of the light on each camera pixel, from its centre.
 
     The image repeats every `grid.diameter_px × sampling` pixels, so choose a grid that is fine enough for `shape`.
     """
-    rows, columns = (
-        transform_matrix((np.arange(length * subpixels) + 0.5) / subpixels - 0.5 - centre, grid, sampling)
-        for length, centre in zip(shape, axis_px, strict=True)
-    )
-    far = rows @ field @ columns.T
-    intensity = (far.real**2 + far.imag**2).reshape(shape[0], subpixels, shape[1], subpixels).mean((1, 3))
-    return intensity / np.vdot(field, field).real
+    rows, columns = (transform_matrix(np.arange(n) - at, grid, sampling) for n, at in zip(shape, axis_px, strict=True))
+    return abs(rows @ field @ columns.T) ** 2 / np.vdot(field, field).real
 
 
 def colours(wavelength_nm: float, bandwidth_nm: float, spot_radius_px: float = 0.0) -> Array:

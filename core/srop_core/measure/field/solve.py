@@ -120,12 +120,10 @@ class _FieldSolver(Deblender):
         for index in sorted({*range(len(places))} - self.absent, key=lambda index: places[index].row):
             lines[index] = top = top if places[index].row - top < 2 * self.radius_px else places[index].row
         for number, index in enumerate(sorted(lines, key=lambda index: (lines[index], places[index].column)), 1):
-            row, column = places[index].at
-            if result := self._results.get(index):
-                seen = {item.key: item.value for item in result.fitted}
-                yield FieldSpot(number, seen.get("spot_row_px", row), seen.get("spot_column_px", column), result)
-            else:
-                yield SetAside(number, row, column, *self._aside.get(index, _STOPPED))
+            result = self._results.get(index)
+            row, column = (result and result.spot_px) or places[index].at
+            aside = self._aside.get(index, _STOPPED)
+            yield FieldSpot(number, row, column, result) if result else SetAside(number, row, column, *aside)
 
     def fitted(self, indices: Iterable[int]) -> Iterator[tuple[int, SpotFit]]:
         accepted = {*self._accepted}

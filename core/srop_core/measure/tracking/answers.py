@@ -17,7 +17,7 @@ from srop_core.measure.tracking.fast_fit import Followed
 from srop_core.optics import zernike
 from srop_core.optics.geometry import rad_per_unit
 from srop_core.optics.pupil import Bench
-from srop_core.result import Coverage, Fitted, Reason, Result, Term, Verdict
+from srop_core.result import Coverage, Fitted, Reason, Result, Verdict, terms_of
 
 SIDE_CODE = "side_of_focus"
 
@@ -40,8 +40,7 @@ class Tracked:
     @classmethod
     def of(cls, result: Result) -> "Tracked":
         """The answer of a full solve."""
-        fitted, terms = {one.key: one.value for one in result.fitted}, np.array([one.rad for one in result.zernike])
-        spot_px = (fitted["spot_row_px"], fitted["spot_column_px"]) if "spot_row_px" in fitted else None
+        terms, spot_px = np.array([one.rad for one in result.zernike]), result.spot_px
         (top, left), (rows, columns) = result.origin_px, result.measured_adu.shape[1:]
         figures, crop = (result.rms_rad, result.pv_rad, result.strehl), np.s_[top : top + rows, left : left + columns]
         return cls(result.verdict, terms, *figures, spot_px, crop, result.seconds, lambda: result, result.wrapped)
@@ -126,24 +125,16 @@ class Baseline:
         fitted, diversity = {one.key: one for one in bare.fitted}, setup.diversity
         defocus = fitted[key := diversity.defocus_key]
         travel = math.sqrt(3) * float(followed.change_rad[2]) / rad_per_unit(setup)
-        fitted[key] = Fitted.of(
-            key, "The defocus", defocus.value + travel, defocus.declared, f" {diversity.defocus_unit}"
-        )
-        fitted["flux_e"] = Fitted.of(
-            "flux_e", "The light", fitted["flux_e"].value * followed.flux_ratio, None, " e⁻", 2
-        )
-        for axis, place_px in zip(("row", "column"), spot_px, strict=True):
-            key = f"spot_{axis}_px"
-            fitted[key] = Fitted(key, place_px, None, f"The spot's centre is at {axis} {place_px:.1f}.")
+        unit, flux_e = f" {diversity.defocus_unit}", fitted["flux_e"].value * followed.flux_ratio
+        fitted[key] = Fitted.of(key, "The defocus", defocus.value + travel, defocus.declared, unit)
+        fitted |= {one.key: one for one in Fitted.of_spot(spot_px, flux_e)}
         moved = replace(
             bare,
             iterations=followed.steps,
             seconds=seconds,
             absolute_rad=bare.absolute_rad + np.tensordot(followed.change_rad.astype("f4"), self._response.shapes, 1),
             own_error_rad=bare.own_error_rad and bare.own_error_rad * ratio,
-            zernike=tuple(
-                Term(one.noll, 0, 0, "", 0, 0, one.sigma_rad and one.sigma_rad * ratio) for one in bare.zernike
-            ),
+            zernike=terms_of(sigma and sigma * ratio for sigma in bare.sigmas_rad),
             coverage=replace(coverage, stray_rad=math.hypot(coverage.stray_rad, followed.unexplained_rad)),
             fitted=tuple(fitted.values()),
             measured_adu=followed.counts_adu[None],

@@ -207,11 +207,8 @@ class FastFit:
 
     def _residual(self, image: Image, cut: _Cut) -> tuple[Array, Array]:
         """Model less data, and each pixel's inverse variance."""
-        model, noise = image.signal_adu[0], self._noise
-        lit = np.maximum(model, 0)
-        return model - cut.signal_adu, cut.weight / (
-            noise.dark_adu**2 + lit * (noise.shot_adu + noise.model_error**2 * lit)
-        )
+        model = image.signal_adu[0]
+        return model - cut.signal_adu, cut.weight / self._noise.variance_adu2(model)
 
     def _gradient(self, x: Array, image: Image, by_signal: Array, weight: Array) -> Array:
         moved = x - self._linearised_at
