@@ -110,6 +110,21 @@ def test_the_windows_links_resolve():
         assert anchor in {"", *anchors(ROOT / "docs" / name)}, (name, anchor)
 
 
+@pytest.mark.parametrize("name", ["architecture.md", "developing.md"])
+def test_the_files_and_tables_that_developers_are_sent_to_exist(name):
+    page, folders = prose(ROOT / "docs" / name), (ROOT, ROOT / "core" / "srop_core", ROOT / "srop_gui" / "model")
+
+    def source(path):
+        found = [folder / path for folder in folders if (folder / path).is_file()]
+        assert found, path
+        return found[0].read_text(encoding="utf-8")
+
+    sources = {path: source(path) for path in re.findall(r"[` ]([a-z_/]+\.py)\b", page)}
+    assert sources
+    for table, path in re.findall(r"`(\w+)` in `(\S+\.py)`", page):
+        assert re.search(rf"(?m)^(class )?{table}\b", sources[path]), (table, path)
+
+
 def test_the_tables_follow_the_code():
     for page, text in runpy.run_path(str(ROOT / "docs" / "tables.py"))["renewed_pages"]().items():
         assert page.read_text(encoding="utf-8") == text, "run python docs/tables.py"
