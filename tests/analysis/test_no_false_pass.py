@@ -124,6 +124,11 @@ def test_a_rough_wavefront_hides_dust_and_so_passes_no_limit_on_defects():
     assert outcomes(replace(result, defects=(Defect(3, 0, "phase", 0.5, 300),))) == ["fail"] * 2
 
 
+def test_a_chip_at_the_rim_is_not_passed_as_no_defect():
+    result = LAB.solve(0 * X, transmission=~disc(0.97, 0, 0.08), limits={"defect_count": 0})
+    assert (outcomes(result), outcomes(result, analysis={"clear_aperture": 0.85})) == (["undecided"], ["pass"])
+
+
 def test_a_map_of_terms_alone_passes_no_pv_but_can_fail_one():
     pit = LAB.solve(1.5 * disc(0.3, 0, 0.03) + terms_rad({6: 0.3}), "zernike")
     assert outcomes(pit, limits={"pv_nm": 1000, "slope_urad": 1e4, "astigmatism_nm": 50}) == [

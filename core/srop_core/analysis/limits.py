@@ -225,10 +225,18 @@ def _figures(result: Result) -> dict[str, Figure]:
     if result.defects and result.setup.pupil.diameter_mm:  # good to one pixel
         longest = Figure(max(defect.length_mm for defect in result.defects), result.pitch_mm / COVERAGE_FACTOR)
     count = Figure(len(result.defects), 0.0)
-    if result.shape == "rough":  # those that stand out can still fail
-        why = "Dust and defects may hide in a wavefront so rough. If the roughness is the bench's, calibrate it."
+    if why := _unlisted(result):  # those that are listed can still fail
         count, longest = (one._replace(unseen=math.inf, why=one.why or why) for one in (count, longest))
     return figures | {"defect_count": count, "defect_size_mm": longest}
+
+
+def _unlisted(result: Result) -> str:
+    """Why defects above the detection limit may be missing from the list, with the cure."""
+    if result.shape == "rough":
+        return "Dust and defects may hide in a wavefront so rough. If the roughness is the bench's, calibrate it."
+    margin = (1 - result.setup.analysis.clear_aperture) / 2
+    chipped = any(one.key == "clipped_share" and one.value > margin for one in result.fitted)
+    return "The edge that cuts the rim may be a chip. Unclip the beam, or narrow the clear aperture." * chipped
 
 
 def _of_form(result: Result, pv: Figure) -> Iterator[tuple[str, Figure]]:
