@@ -7,11 +7,10 @@ import numpy as np
 
 from srop_core.arrays import Array, Mask
 from srop_core.errors import InputError
+from srop_core.frames.counts import remove_stamps, unwrapped, wrap_period
 from srop_core.frames.faults import finite_counts
 from srop_core.frames.noise import border, border_noise_adu
 from srop_core.frames.spots import SMALLEST_FRAME_PX, Window, brightest_spot, expected_radius_px, window_round
-from srop_core.frames.stamps import remove_stamps
-from srop_core.frames.wraps import unwrapped, wrap_period
 from srop_core.optics.pupil import Bench
 from srop_core.settings import METHODS
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from srop_core.arrays import Array
+from srop_core.frames.counts import in_file_counts
 from srop_core.frames.crop import cropped
 from srop_core.frames.faults import clipping
-from srop_core.frames.units import in_file_counts
 from srop_core.optics.pupil import Bench
 from srop_core.settings import Setup, SetupArrays
 

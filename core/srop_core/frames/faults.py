@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from srop_core.arrays import Array, Mask
+from srop_core.frames.counts import in_file_counts
 from srop_core.frames.noise import border_noise_adu
-from srop_core.frames.units import in_file_counts
 
 _FULL_SCALES = frozenset({255, 1023, 4092, 4094, 4095, 16383, 65535, 65472, 65520, 65532})
 _PLATEAU_SIGMAS = 6  # a dark frame's noise spreads a plateau this far, in units of the unlit pixels' noise

@@ -6,6 +6,7 @@ import numpy as np
 
 from srop_core.arrays import Array
 from srop_core.errors import InputError
+from srop_core.frames.counts import counts_per_sensor_count, in_file_counts, shift_note
 from srop_core.frames.crop import cropped
 from srop_core.frames.faults import clipping, hot_pixels
 from srop_core.frames.flat_field import flat_field
@@ -13,7 +14,6 @@ from srop_core.frames.measurement import Measurement
 from srop_core.frames.noise import border, border_noise_adu, estimated_gain
 from srop_core.frames.residuals import in_parts
 from srop_core.frames.spots import SMALLEST_FRAME_PX, Window, centroids_and_radius
-from srop_core.frames.units import counts_per_sensor_count, in_file_counts, shift_note
 from srop_core.optics.pupil import Bench
 from srop_core.settings import for_frames
 
