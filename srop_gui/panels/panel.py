@@ -61,6 +61,7 @@ _APPLIES: dict[str, Callable[[Setup], object]] = {
 # What an empty box means, or an example of what it takes.
 _PLACEHOLDERS = {
     "optics": {"f_number": "not known", "na": "not known", "pixel_um": "not needed"},
+    "pupil": {"diameter_mm": "10 assumed"},
     "diversity": {"defocus_um": "in focus", "defocus_rad": "in focus", "zernike_rad": "6 = 1.5; 11 = 0.2"},
     "source": dict.fromkeys(("diameter_um", "seeing"), "fitted"),
     "camera": dict.fromkeys(("gain_e_per_adu", "read_noise_e", "background_adu", "saturation_adu"), "estimated")

@@ -1,7 +1,6 @@
 """The errors of a result's figures, and those figures that cost too much to take of every live frame."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -160,7 +159,7 @@ def power_spectrum(result: Result) -> dict[str, Array]:
     return {"cycles": cycles, "cycles_per_mm": cycles / diameter_mm, "psd_nm2_mm2": means}
 
 
-def quality(result: Result) -> dict[str, Any]:
+def quality(result: Result) -> dict[str, float | None]:
     """Robust PV, slope, form, a mirror's surface and the image that the wavefront gives, fit for JSON.
 
     Sizes in the image are in λ·F of the whole aperture, which is `spot_um` where the beam's NA is known.

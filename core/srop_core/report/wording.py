@@ -71,7 +71,7 @@ def figure_table(result: Result, most_left_out: int | None = None) -> Table:
     def path(rad: float, error: float | None = None) -> str:
         return f"{with_error(rad, error, 'rad', 3)} = {rad / math.tau:.4f} waves = {in_nm(rad, error)}"
 
-    rows = [("RMS", path(*rms)), ("PV", path(*pv)), ("PVr", path(costly["pvr_rad"], pv[1]))]
+    rows = [("RMS", path(*rms)), ("PV", path(*pv)), ("PVr", path(costly["pvr_rad"] or 0, pv[1]))]
     if factor:
         rows.append(("Surface", f"{in_nm(*rms, factor)} RMS, {in_nm(*pv, factor)} PV"))
     rows.append(("Form", _indication(result, costly)))
@@ -80,7 +80,7 @@ def figure_table(result: Result, most_left_out: int | None = None) -> Table:
     peak = result.strehl_at_best_focus
     best = f"; {peak:.3f} at its peak through focus" if peak and f"{peak:.3f}" != f"{result.strehl:.3f}" else ""
     rows.append(("Strehl", with_error(result.strehl, result.strehl_error, "", 3) + best))
-    rows.append(("Slope", with_error(costly["slope_urad"], costly["slope_error_urad"], "µrad RMS", 1)))
+    rows.append(("Slope", with_error(costly["slope_urad"] or 0, costly["slope_error_urad"], "µrad RMS", 1)))
     if result.focal_shift_um is not None:
         shift = with_error(result.focal_shift_um, result.focal_shift_error_um, "µm", sign="+")
         rows.append(("Focus", f"{shift} away from the lens"))

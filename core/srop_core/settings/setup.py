@@ -30,7 +30,7 @@ class Calibration:
     """Its maps are square, finite all over, and reach a little past a pupil that is `diameter_px` wide."""
 
     date: str  # ISO 8601
-    tables: dict[str, Any]  # the stack's setup
+    tables: dict[str, object]  # the stack's setup
     phase_rad: Array  # at zero declared defocus
     amplitude: Array  # with the outline
     diameter_px: float
@@ -82,7 +82,7 @@ class Setup:
         return self.pupil.shape == "beam"
 
     @classmethod
-    def from_dict(cls, tables: Mapping[str, Any]) -> "Setup":
+    def from_dict(cls, tables: Mapping[str, object]) -> "Setup":
         """Check and build a setup from tables laid out as in the setup file."""
         if (version := tables.get("format", SETUP_FORMAT)) != SETUP_FORMAT or isinstance(version, bool):
             raise InputError(f"format is {version!r}, but this SROP reads format {SETUP_FORMAT}: update SROP.")

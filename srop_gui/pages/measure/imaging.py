@@ -42,11 +42,11 @@ class ImagingView(ResultView):
         self._draw_transfer(result, figures)
         self._draw_focus(result)
 
-    def _draw_spot(self, result: Result, figures: Mapping[str, float]) -> None:
+    def _draw_spot(self, result: Result, figures: Mapping[str, float | None]) -> None:
         width, unit = (figures["spot_um"], "µm") if figures["spot_um"] else (1, "λ·F")
 
         def size(key: str) -> str:
-            return f"{format_figure(figures[key] * width)} {unit}" if figures[key] else "beyond the band"
+            return f"{format_figure(found * width)} {unit}" if (found := figures[key]) else "beyond the band"
 
         psf = focused_psf(result, HALF_WIDTH)
         peak = float(psf.max())
@@ -62,7 +62,7 @@ class ImagingView(ResultView):
         )
         self.numbers[self.energy].setText(f"Radius of 50 %: {size('radius_50')}; of 80 %: {size('radius_80')}")
 
-    def _draw_transfer(self, result: Result, figures: Mapping[str, float]) -> None:
+    def _draw_transfer(self, result: Result, figures: Mapping[str, float | None]) -> None:
         curves, width_um = mtf(result), figures["spot_um"]
         cut_off, unit = (1e3 / width_um, "cycles / mm") if width_um else (1, "of the cut-off")
         self.mtf.set_labels(unit if width_um else "frequency / cut-off", "contrast")
