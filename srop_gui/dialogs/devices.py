@@ -208,6 +208,7 @@ class BenchJob(QWidget):
         self._verb, self._begin, self._runner = verb, begin, Runner[object]("bench", self)
         self._question, self._answers, self._answer = "", tuple[str, ...](), ""
         self.start = button(verb, "Start, or stop and put the devices back.", self._toggle)
+        self.start.setFocusPolicy(Qt.FocusPolicy.TabFocus)  # or a box would lose its refused text before the click
         theme.set_role(self.start, "primary")
         self.line, self._bar = Banner(closable=False), explained(QProgressBar(), "Of this step.", "Progress")
         self._bar.setFixedWidth(140)

@@ -17,6 +17,7 @@ from srop_core.control import gratings, loop
 from srop_core.control.correction import Correction, Goal
 from srop_core.control.gratings import grey_scale
 from srop_core.control.measuring import with_smooth_method
+from srop_core.control.planes import FocusPlanes
 from srop_core.control.stored import kept_corrections, load_corrector, save_corrector
 from srop_core.hardware import simulated
 from srop_core.hardware.choose import Wiring
@@ -363,6 +364,19 @@ def test_against_drift_a_stage_is_parked_for_the_fast_fit_and_a_blocked_beam_is_
     outcome = watched(lab, drift, calibration=mirror[2], keep_running=True)
     assert moves[5] == moves[24] < moves[26] and lab.bench.stage.z_um == 0
     assert lab.residual_rad() < 0.08 and outcome.spot_after.max() > 1.5 * outcome.spot_before.max()
+
+
+def test_a_knock_while_the_stage_parks_is_not_taken_for_that_planes_own_error(mirror, monkeypatch):
+    lab, parked = Lab("mirror"), FocusPlanes.parked
+    after_rad = lab.bench.aberration_rad + zernike.mix([(7, 0.2)], lab.bench.grid)
+
+    def knocked(planes):
+        lab.bench.aberration_rad = after_rad
+        return parked(planes)
+
+    monkeypatch.setattr(FocusPlanes, "parked", knocked)
+    watched(lab, lambda number, bench: number > 8 and bench.stop.set(), calibration=mirror[2], keep_running=True)
+    assert lab.residual_rad() < 0.08
 
 
 def test_a_calibration_that_does_not_belong_is_refused_and_kept(slm, mirror, tmp_path):

@@ -56,6 +56,14 @@ def test_a_mirror_is_calibrated_and_flattened(monkeypatch, tmp_path):
     assert tilt_rad == pytest.approx(np.hypot(*before[1:3]) / 0.2, rel=0.6)  # the image follows the mean slope
     assert lab.bench.stage.z_um == 0 and lab.closed_last_and_once
 
+    def tell(text):  # one plane tells nothing of a scene, so running on must not park the stage
+        if text.startswith("Holding"):
+            raise KeyboardInterrupt
+
+    lab.bench.aberration_rad *= 0
+    kept = srop_core.correct(lab.names, setup, calibration=tmp_path / "mirror.npz", keep_running=True, tell=tell)
+    assert kept.ending == "stopped"
+
 
 def test_a_shift_is_found_though_light_enters_at_the_edges():
     picture = Lab("stage", setup=SCENE).bench.picture

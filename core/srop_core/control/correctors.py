@@ -138,7 +138,7 @@ class MirrorCorrector(Corrector):
         if not axis and goal.keep_running and terms_suffice(count):  # that method has the tracker's fast fit
             setup = with_smooth_method(setup, QUICK_METHOD)
         self.planes = focused(axis, setup) if axis else Planes(camera, setup)
-        if isinstance(self.planes, FocusPlanes) and terms_suffice(count):
+        if isinstance(self.planes, FocusPlanes) and terms_suffice(count) and not camera.patch:
             self.parked = self.planes.parked
         self.before = self.planes.in_focus()
         self._adopt(stored or calibrate_mirror(self.planes, mirror), new=not stored)

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from time import monotonic
@@ -170,11 +171,15 @@ class _Loop:
         """A loop that never pauses follows the drift in one plane: at the camera's rate, and sparing the stage."""
         corrector = self._corrector
         if corrector.parked and corrector.planes is self._planes and not self._goal.interval_s:
-            try:
+            with suppress(Untrusted, NoSpot):
                 corrector.planes = corrector.parked()
-                self._bias_rad = self._measure(self._kept.setting).error_rad - self._kept.error_rad
-            except (Untrusted, NoSpot):
-                corrector.planes = self._planes
+                kept, single = self._kept, self._measure(self._kept.setting)
+                bias_rad = single.error_rad - kept.error_rad
+                # More than their errors explain is a change of the bench, which must be corrected and not subtracted.
+                if rms_rad(bias_rad) < GROWTH_RAD + math.hypot(*(one.result.error_rad or 0 for one in (kept, single))):
+                    self._bias_rad = bias_rad
+                    return
+            corrector.planes = self._planes
 
     def _hold(self, seconds: float, why: str = "") -> None:
         self._corrector.hold()

@@ -27,8 +27,10 @@ def exposure(frame: Array, setup: Setup) -> Exposure:
     """Clipping is found as for a solver. Full scale is `saturation_adu`, or the next usual one above the peak."""
     crop = cropped(frame.reshape(-1, *frame.shape[-2:]), Bench(setup, SetupArrays()))
     counts, declared_adu = crop.counts_adu, setup.camera.saturation_adu
-    eroded = np.minimum(counts[..., :-1], counts[..., 1:])  # hot pixels are not the spot
-    peak, top, background = float(eroded.max()), float(counts.max()), float(np.median(counts[:, ::4, ::4]))
+    top, background = float(counts.max()), float(np.median(counts[:, ::4, ::4]))
+    # Hot pixels and pairs of them are not the spot: even at a focus, the next row has half of the peak's light.
+    pairs = np.minimum(counts[..., :-1], counts[..., 1:])
+    peak = float(np.minimum(pairs[:, :-1], 2 * pairs[:, 1:] - background).max())
     clip = clipping(counts, declared_adu, crop.step_adu)
     if (
         clip

@@ -72,7 +72,7 @@ class LiveBar(Panel):
         self.averaged.changed.connect(self._take)
         self.count = _count_box(10, 2, MOST_REPEATS, "repeats", "How many results Repeats takes. Typical: 3 to 30.")
         tip = "Take so many results, and show their mean and spread on the Measure page"
-        self.repeats = command("", tip, lambda: live.toggle_repeats(int(self.count.value() or 0)))
+        self.repeats = command("", tip, self._toggle_repeats)
         self.dark = command("", "Take a dark frame as soon as the beam is blocked, or clear it", live.toggle_dark, "D")
         self.reference = command("", "Show changes from the present wavefront, or stop", live.toggle_reference, "R")
         self.inspect = command("Freeze and inspect", "Solve this frame with auto, to study it", live.inspect, "I")
@@ -105,6 +105,10 @@ class LiveBar(Panel):
             made.setText(text or made.text())
             made.setEnabled(bool(enabled))
         self.settle.setVisible(self.settle.isEnabled())
+
+    def _toggle_repeats(self) -> None:
+        if self.count.commit():
+            self.live.toggle_repeats(int(self.count.value() or 0))
 
     def _take(self) -> None:
         self.live.choices.method = self.method.currentData()

@@ -3,7 +3,9 @@ import sys
 
 import numpy as np
 import pytest
+from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QImage
+from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QPushButton
 
 from srop_core import InputError
@@ -100,6 +102,18 @@ def test_acquire_takes_the_camera_from_live_and_hands_its_result_to_measure(user
     assert user.session.config.own_setup.diversity.defocus_um == (500,) and (user.folder / "bench.npz").exists()
     user.click(user.window.notice.findChild(QPushButton))
     assert user.session.config.own_setup.bench.calibration_file == str(user.folder / "bench.npz")
+
+
+def test_a_mistyped_range_starts_no_stage(user):
+    user.press("F4")
+    dialog = user.window.findChild(AcquireDialog)
+    user.click(dialog.picker.unfold)
+    user.type(dialog.picker.reach, "5o", enter=False)
+    dialog.activateWindow()
+    user.until(dialog.picker.reach.hasFocus)
+    button = dialog.mapFromGlobal(dialog.start.mapToGlobal(dialog.start.rect().center()))
+    QTest.mouseClick(dialog.windowHandle(), Qt.MouseButton.LeftButton, pos=button)  # which may move the focus first
+    assert not dialog.watcher.watching and "range cannot be" in dialog.banner.text()
 
 
 def test_a_stage_turned_by_hand_waits_and_stop_tells_the_way_back(user):

@@ -60,7 +60,7 @@ def test_five_coupled_knobs_are_taught_and_their_arrows_lead_from_5_rad_to_a_str
     for _ in range(3):
         for name, dial in arrows.dials.items():
             settle(user, live)
-            user.qtbot.wait(70)
+            live._refresh()
             user.until(lambda dial=dial: dial.face.figure != "–")
             arrow, _, turns = dial.face.figure.partition(" ")
             turn(user, live, name, {"→": 1, "←": -1, "✔": 0}[arrow] * float(turns or 0))

@@ -26,9 +26,10 @@ PEAK_AIM, PEAK_RANGE = 0.6, (0.3, 0.85)  # of the full scale: where automatic ex
 SATURATED_STEP, MOST_STEP = 0.4, 5.0  # factors of the exposure
 LONGEST_MS = 100.0  # so that the read-outs keep up with a hand
 EXPOSING_S = 1.5  # for which a solve waits for the automatic exposure
-SURELY_LIT = 0.1  # of the full scale
+FLOODED_SHARE = 0.05  # of the pixels: so many saturated ones are not hot ones
 BLOCKED_SHARE = 0.1  # of the spot's peak: less is only stray light
 _WHOLE_PX = 4096  # a crop that cuts nothing
+_GLANCE_PX = 128
 
 
 class Feed:
@@ -148,7 +149,11 @@ class SpotMonitor:
         self.meter = meter = exposure(crop, self._for_crops)
         if meter.saturated_px and not self._for_crops.camera.saturation_adu:  # so that the next peak is read against it
             self._for_crops = self._for_crops.changed(camera={"saturation_adu": float(np.nanmax(crop))})
-        if lit or (meter.peak_fraction > SURELY_LIT and crop.dtype.kind != "f"):
+        if lit or meter.saturated_px > FLOODED_SHARE * crop.size:
             return True
-        signal, _, noise_adu = signal_of(crop, sampling := self._bench.geometry.sampling)
-        return bool(clear_cells(signal, noise_adu, sampling))
+        sampling = self._bench.geometry.sampling
+        for step in dict.fromkeys((1 + min(crop.shape) // _GLANCE_PX, 1)):  # a few pixels show a bright spot sooner
+            signal, _, noise_adu = signal_of(crop[::step, ::step], sampling)
+            if clear_cells(signal, noise_adu, sampling):
+                return True
+        return False
