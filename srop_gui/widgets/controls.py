@@ -99,6 +99,13 @@ def _acting(made: Button, text: str, tip: str, action: Callable[[], object]) -> 
     return explained(made, tip)
 
 
+class Shrinking(QWidget):
+    """A scroller's content whose plots shrink before it scrolls."""
+
+    def heightForWidth(self, width: int) -> int:
+        return self.minimumSizeHint().height()  # wrapped text would make Qt ask for the preferred height
+
+
 def scroller(content: QWidget) -> QtWidgets.QScrollArea:
     """Scroll bars for content that may outgrow its room."""
     area = QtWidgets.QScrollArea()

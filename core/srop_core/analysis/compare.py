@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srop_core.analysis.adjust import adjusted
-from srop_core.analysis.figures import fit_terms, without_terms
+from srop_core.analysis.figures import continued, fit_terms, without_terms
 from srop_core.analysis.limits import gaps
 from srop_core.analysis.part import IMPORTED, IMPORTED_HEIGHTS, null_rad
 from srop_core.analysis.reference import on_opposite_sides
 from srop_core.analysis.verdict import level_of
 from srop_core.arrays import Array
 from srop_core.errors import InputError
-from srop_core.optics import zernike
 from srop_core.optics.geometry import refuse_beam
 from srop_core.optics.grid import Grid, filled, regridded, wrap
 from srop_core.result import Coverage, Reason, Result, of_map, worst
@@ -28,7 +27,7 @@ _UNLIKE = 0.7  # of the first map's RMS: a search that leaves more has found no 
 _CLEAR_NULL = 0.25  # of a null: nearer than halfway to the point between a map with it and one without
 _LEAST_OVERLAP = 0.25
 _MARGIN_PX = 3  # as far as a cubic spline feels
-_CONTINUED_NOLLS = range(1, 22)  # higher orders swing wildly past the rim
+_LAST_NOLL = 21  # higher orders swing wildly past the rim
 
 # fmt: off
 
@@ -160,7 +159,7 @@ class _Sampler:
         margin_px = math.ceil(_MARGIN_PX * max(own.diameter_px / coarse.diameter_px, 1))
         own, values = Grid(own.size + 2 * margin_px, own.diameter_px), np.pad(values, margin_px, constant_values=np.nan)
         self._known_grid, self._known = own, np.isfinite(values).astype(float)
-        values = filled(values) if result.wrapped else _continued(values, own, margin_px)
+        values = filled(values) if result.wrapped else continued(values, own, _LAST_NOLL, margin_px)
         if not result.wrapped and coarse.diameter_px < own.diameter_px:
             # Averaged first, so that what the grid cannot show does not alias into what it can.
             coarse = Grid(coarse.size + 2 * _MARGIN_PX, coarse.diameter_px)
@@ -182,15 +181,6 @@ class _Sampler:
         if masked:
             values[map_coordinates(self._known, places(self._known_grid), order=1) < 0.5] = np.nan
         return -values if placement.negate else values
-
-
-def _continued(phase_rad: Array, grid: Grid, reach_px: int) -> Array:
-    """The map run on past its edges with its own slope, which keeps an interpolation at the rim true."""
-    from scipy.ndimage import distance_transform_edt
-
-    near = distance_transform_edt(np.isnan(phase_rad)) <= reach_px
-    smooth = zernike.mix(enumerate(fit_terms(phase_rad, grid, _CONTINUED_NOLLS)[0].tolist(), 1), grid)
-    return filled(np.where(near, smooth + filled(phase_rad - smooth), np.nan))
 
 
 def _found(first: Result, second: Result, negate: bool) -> tuple[Placement, list[Reason]]:

@@ -9,7 +9,7 @@ import numpy as np
 from srop_core.arrays import Array
 from srop_core.optics import zernike
 from srop_core.optics.geometry import focus_shape
-from srop_core.optics.grid import Grid
+from srop_core.optics.grid import Grid, filled
 
 PLANE, FOCUS = (1, 2, 3), 4
 _RINGS, _PADDING = 256, 16  # of the search through focus: it reaches 128 waves either way, in steps of a sixteenth
@@ -79,6 +79,15 @@ def without_terms(phase_rad: Array, grid: Grid, nolls: Sequence[int], *, sine: f
     """The map less just these terms, which leaves the least RMS about its best plane on any aperture."""
     fit = TermFit.over(phase_rad, grid, (*PLANE, *nolls), sine)
     return phase_rad - fit.part_rad(phase_rad, nolls)
+
+
+def continued(phase_rad: Array, grid: Grid, last_noll: int, reach_px: int) -> Array:
+    """The map with no NaN. Its low terms keep their slope that far past its edges, and then level off."""
+    from scipy.ndimage import distance_transform_edt
+
+    near = distance_transform_edt(np.isnan(phase_rad)) <= reach_px
+    smooth = zernike.mix(enumerate(fit_zernike(phase_rad, grid, last_noll).tolist(), 1), grid)
+    return filled(np.where(near, smooth + filled(phase_rad - smooth), np.nan))
 
 
 def levelled(phase_rad: Array, grid: Grid) -> Array:

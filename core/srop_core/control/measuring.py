@@ -6,15 +6,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from srop_core.analysis.figures import fit_zernike, without_terms
+from srop_core.analysis.figures import continued, fit_zernike, without_terms
 from srop_core.arrays import Array
 from srop_core.errors import InputError
 from srop_core.hardware.guard import GuardedBench
 from srop_core.measure.retrieve import Retrieval
-from srop_core.optics import zernike
-from srop_core.optics.grid import Grid, filled
+from srop_core.optics.grid import Grid
 from srop_core.optics.pupil import Bench
 from srop_core.result import Result
 from srop_core.settings import METHODS, Analysis, Setup, Solver
@@ -92,8 +90,6 @@ class MapShapes:
         return without_terms(np.where(self.inside, phase_rad.astype(float), np.nan), self.grid, (1, 2, 3, 4))
 
     def extended(self, phase_rad: Array) -> Array:
-        """The map on `padded`, with no NaN. Its low terms keep their slope across the rim, and then level off."""
+        """The map on `padded`, with no NaN."""
         values = np.pad(phase_rad.astype(float), MARGIN_PX, constant_values=np.nan)
-        smooth = zernike.mix(enumerate(fit_zernike(phase_rad, self.grid, _LAST_NOLL).tolist(), 1), self.padded)
-        near = ndimage.distance_transform_edt(np.isnan(values)) <= MARGIN_PX - 1
-        return filled(np.where(near, smooth + filled(values - smooth), np.nan))
+        return continued(values, self.padded, _LAST_NOLL, MARGIN_PX - 1)

@@ -13,7 +13,6 @@ from srop_core.settings import METHODS, Diversity, Setup
 
 RECOMMENDED_DEFOCUS_RAD = 5.0
 LEAST_DEFOCUS_RAD = 1.5
-_PAST_THE_CAUSTIC = 20.0  # rad of defocus for each rad RMS of low terms, from which their rays hardly cross
 LEAST_RADIUS_PX = 12.0  # of a spot on coarse pixels: with fewer, not all terms show
 _LEAST_POINT_SAMPLING = 0.5
 SAMPLING_RANGE = (0.05, 64.0)
@@ -163,10 +162,10 @@ def spot_radius_px(setup: Setup) -> float:
     return Geometry.of(setup).spot_radius_px(largest, exact=bool(setup.diversity.defocus_um))
 
 
-def recommended_defocus_rad(geometry: Geometry, aberration_rad: float = 0.0) -> float:
-    """Enough to tell the signs of the even terms, to cover many pixels, and to leave the caustic of that RMS."""
+def recommended_defocus_rad(geometry: Geometry) -> float:
+    """Enough to tell the signs of the even terms, and to cover many pixels."""
     coarse_rad = 1.5 * LEAST_RADIUS_PX / geometry.spot_radius_px(1.0) * (geometry.sampling < 2)
-    return max(RECOMMENDED_DEFOCUS_RAD, coarse_rad, _PAST_THE_CAUSTIC * aberration_rad)
+    return max(RECOMMENDED_DEFOCUS_RAD, coarse_rad)
 
 
 def defocus_advice(setup: Setup, share: float = 1.0) -> str:

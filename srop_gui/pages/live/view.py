@@ -6,7 +6,7 @@ from functools import partial
 from time import monotonic
 
 from PyQt6.QtCore import Qt, QTimer, pyqtSignal
-from PyQt6.QtWidgets import QDialog, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QDialog, QVBoxLayout
 
 from srop_core.hardware.choose import source_named
 from srop_core.hardware.contract import Controls, Source
@@ -23,14 +23,14 @@ from srop_gui.pages.live.panels import CameraPanel, LiveBar, MountPanel, TeachPa
 from srop_gui.pages.live.readouts import Readout
 from srop_gui.pages.live.status import status_of
 from srop_gui.pages.live.tone import Tone, pitch_hz
-from srop_gui.widgets.controls import column, flush, mosaic, scroller
+from srop_gui.widgets.controls import Shrinking, column, flush, mosaic, scroller
 
 POLL_MS, IDLE_MS = 16, 150  # one frame of a usual screen; and after Stop
 READABLE_S = 0.06  # between two figures: the eye reads no more, and each costs a whole result
 _NO_CONTROLS = Controls()
 
 
-class LivePage(QWidget):
+class LivePage(Shrinking):
     """Fills the `live` view, except while it fills the screen."""
 
     def __init__(self, live: LiveController, shown: Shown, start: Callable[[], object]) -> None:
@@ -48,10 +48,6 @@ class LivePage(QWidget):
         self._screen.rejected.connect(partial(self.set_full_screen, False))
         self._home, self._away = flush(QVBoxLayout(live)), flush(QVBoxLayout(self._screen))
         self._home.addWidget(self._scroller)
-
-    def heightForWidth(self, width: int) -> int:
-        """Wrapped hints would otherwise make the scroller give the plots their preferred size, not their least."""
-        return self.minimumSizeHint().height()
 
     def set_full_screen(self, full: bool) -> None:
         if full == (self._scroller.parent() is self._screen):

@@ -33,7 +33,7 @@ from srop_gui.model.session import MeasureSession
 from srop_gui.model.state import Display, Run
 from srop_gui.pages.measure.view import SessionMap, SessionView
 from srop_gui.widgets.colour_bar import ColourScale
-from srop_gui.widgets.controls import Flag, button, column, mosaic, row, scroller
+from srop_gui.widgets.controls import Flag, Shrinking, button, column, mosaic, row, scroller
 from srop_gui.widgets.forms import Editors
 from srop_gui.widgets.messages import TRUST, ask, busy, marked, plain_label
 from srop_gui.widgets.notation import format_figure
@@ -181,12 +181,6 @@ def for_spreadsheet(runs: Sequence[Run], decimal_mark: str = ".") -> str:
     return text.getvalue()
 
 
-class _Content(QWidget):
-    def heightForWidth(self, width: int) -> int:
-        """The least, or wrapped text would make the scroller give the maps their preferred size."""
-        return self.minimumSizeHint().height()
-
-
 class ResultsView(SessionView):
     """The session's runs, and what can be done with those that are `chosen`."""
 
@@ -213,7 +207,7 @@ class ResultsView(SessionView):
         self.single, self.pair = SessionMap(session, "Map", _HOW), PairView(session)
         self._below.addWidget(self.single)
         self._below.addWidget(self.pair)
-        content, buttons = _Content(), row(*self.buttons.values(), None)
+        content, buttons = Shrinking(), row(*self.buttons.values(), None)
         mosaic(content, [self.listing], [buttons], [self.summary], [self._below], heights=(2, 0, 0, 3))
         column(scroller(content), on=self)  # so that this tab never widens a small window
 
