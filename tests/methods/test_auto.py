@@ -3,6 +3,8 @@ import pytest
 import tifffile
 from scipy.ndimage import gaussian_filter
 
+from srop_core.inference.effects import EFFECTS
+from srop_core.inference.selection import considering
 from srop_core.io.setup_file import load_setup
 from srop_core.measure.retrieve import Retrieval
 from srop_core.measure.tracking.tracker import Tracker
@@ -140,3 +142,15 @@ def test_a_measured_bead_agrees_with_its_authors_retrieval(public_data):
     result = Retrieval(tifffile.imread(public_data / "bead/stack.tif")[[6, 18]], setup).run()
     published = {6: -0.16, 8: -0.26, 11: 0.21, 16: -0.07, 22: 0.25}  # David P. Hoffman's, from all 25 frames
     assert abs(term_errors_rad(result, published)[:18]).max() < 0.06
+
+
+def test_a_slight_effect_casts_no_doubt_on_wings_that_were_explained_without_it(monkeypatch):
+    def finding_a_ripple(estimate, last):
+        ripple = next(effect.component for effect in EFFECTS if effect.component.name == "ripple")
+        found = estimate.adding(ripple, ripple.prior(estimate.observation).sigma * 0)
+        yield found
+        return found, considering(found)
+
+    monkeypatch.setattr("srop_core.methods.auto.select_effects", finding_a_ripple)
+    result = Lab(electrons=1.2e7, clip_adu=4095).solve(SMOOTH)
+    assert result.verdict == "good" and "ripple_rad" in {item.key for item in result.fitted}

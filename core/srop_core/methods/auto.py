@@ -42,8 +42,8 @@ def steps(guess: Estimate, warm: WarmStart | None) -> Steps:
     age, last = (warm.age + 1, warm.considered) if warm and tracked else (0, None)
     if warm and tracked and warm.hypothesis:
         return _concluded(Candidate(warm.hypothesis, tracked, True), guess, age, last)
-    smooth = tracked or (yield from from_cold(guess, 0.2))
-    smooth, considered = yield from shown("fitting the bench", (0.2, 0.25), 30, select_effects(smooth, last=last))
+    first = tracked or (yield from from_cold(guess, 0.2))
+    smooth, considered = yield from shown("fitting the bench", (0.2, 0.25), 30, select_effects(first, last=last))
     if smooth.window.geometric:  # rays know no defects
         warm = WarmStart(smooth, guess, None, considered.hessian, age)
         return Conclusion(smooth, uncertainty_of(considered), explained=smooth.explained, warm=warm)
@@ -67,7 +67,10 @@ def steps(guess: Estimate, warm: WarmStart | None) -> Steps:
         considered = considered.changed(rival_rad=max(considered.rival_rad, rival_rad))
     warm = WarmStart(smooth, guess, None, considered.hessian, age)
     uncertainty, limit_rad = uncertainty_of(considered, information), detection_limit_rad(information, wide)
-    sure = smooth.explained and len(smooth.components) == len(guess.components)  # effects can mend a wrong minimum
+    # Effects can mend a wrong minimum, so the frames must have been explained without them.
+    sure = smooth.explained and any(
+        one.explained and one.values.keys() == guess.values.keys() for one in (first, smooth)
+    )
     return Conclusion(smooth, uncertainty, "smooth", limit_rad, quiet, sure, warm=warm)
 
 
