@@ -74,7 +74,7 @@ class Guide(Dialog):
         tip = "With the stop's diameter, it gives the f-number. Typical: 150."
         self.focal_length = NumberBox(low=0.01, high=1e6, optional=True, unit="mm", label="Focal length", tip=tip)
         tip = "The beam's width at the lens, and so the scale of the map. Typical: 10."
-        self.stop = NumberBox(low=1e-3, high=1e5, unit="mm", label="Stop diameter", tip=tip)
+        self.stop = NumberBox(low=1e-3, high=1e5, optional=True, unit="mm", label="Stop diameter", tip=tip)
         for box, section in (self.focal_length, self.optics.more), (self.stop, self.optics):
             box.changed.connect(self._take_stop)
             section.add_row(box.accessibleName(), box, "mm")
@@ -104,8 +104,8 @@ class Guide(Dialog):
         self.direction.set_value(rising_direction(setup) if setup.diversity.sign_verified else "")
 
     def _take_stop(self) -> None:
-        stop_mm, focal_mm = self.stop.value() or 1.0, self.focal_length.value()
-        cone = {"f_number": round(focal_mm / stop_mm, 10), "na": None, "sampling": None} if focal_mm else {}
+        stop_mm, focal_mm = self.stop.value(), self.focal_length.value()
+        cone = {"f_number": round(focal_mm / stop_mm, 10), "na": None, "sampling": None} if focal_mm and stop_mm else {}
         self.draft.edit(pupil={"diameter_mm": stop_mm}, optics=cone)
 
     def _open(self, stack: FrameStack | None = None) -> None:
@@ -134,7 +134,7 @@ class Guide(Dialog):
 
     def _refresh(self) -> None:
         draft, setup = self.draft, self.draft.setup
-        self.stop.set_value(setup.pupil.span_mm)
+        self.stop.set_value(setup.pupil.diameter_mm)
         self.advice.setText(f"{travel_advice(setup, self._stack)} Expose to just under saturation.")
         self.exposure.say("")
         if draft.frame is None:

@@ -23,6 +23,7 @@ def test_the_guide_ends_with_a_map(user):
     user.type(optics["wavelength_nm"], "532")
     user.click(guide.optics.more.toggle)
     user.type(guide.focal_length, "96")
+    assert guide.draft.setup.pupil.diameter_mm is None and guide.draft.setup.optics.f_number != 9.6  # none is assumed
     user.type(guide.stop, "8")
     user.type(optics["pixel_um"], "small", enter=False)
     user.click(guide.finish)
