@@ -54,6 +54,12 @@ def test_a_vortex_off_centre_is_found_under_any_mix_of_terms(seed, charge, decla
     assert {item.key: item.value for item in result.fitted}["vortex_charge"] == charge
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_vortex_is_found_where_softened_frames_hide_its_core(seed):
+    phase = terms_rad(random_terms(np.random.default_rng(seed), 0.1 * seed + 0.01, 6)) + np.arctan2(Y, X + 0.03 * seed)
+    assert replace(PAIR, declared_rad=(-5, 5)).solve(phase, "zernike").shape == "vortex"
+
+
 @pytest.mark.parametrize("charge", [1, -2])
 def test_a_vortex_has_a_place_and_a_charge(charge):
     result = PAIR.solve(SMOOTH + charge * np.arctan2(Y - 0.12, X + 0.2))

@@ -96,9 +96,8 @@ class _Search:
         for start in self._other_pupils() if self._excess() > EXPLAINED else ():
             known = [*self.found]
             yield start
-            for new in (one.estimate for one in [*self.found] if all(one is not old for old in known)):
-                for vortex in (one for one in new.components if isinstance(one, Vortex)):  # its hand shows but faintly
-                    yield _with_vortex(guess, -vortex.charge, complex(*new.values["vortex"]))
+            for new in [one.estimate for one in self.found if all(one is not old for old in known)]:
+                yield from _other_charges(guess, new)
             if self._excess() < EXPLAINED:
                 break
         most = _MOST_STARTS if symmetry(guess.bench).has_twin else _MOST_IN_PLANES
@@ -127,10 +126,12 @@ class _Search:
         return Minimum(estimate, cost, CLEAR_COST * max(excess, 0.5) + _LEVEL_SHARE * unexplained)
 
     def _is_promising(self, soft: Estimate) -> bool:
-        """Against the earlier fits to the same frames. With a component more, it must be clearly ahead already."""
-        least = min(other.cost for other in self._softened[:-1] if other.window == soft.window)
-        share = _EVIDENT if len(soft.components) > len(self.found[0].estimate.components) else _HOPELESS
-        return soft.cost < share * (least + CLEAR_COST)
+        """Against the best earlier fit to the same frames. With a component more, it must be clearly ahead."""
+        other = min((one for one in self._softened[:-1] if one.window == soft.window), key=lambda one: one.cost)
+        if len(soft.components) <= len(self.found[0].estimate.components):
+            return soft.cost < _HOPELESS * (other.cost + CLEAR_COST)
+        ours, theirs = (_unexplained(_on(one, self._sharp)) for one in (soft, other))  # softening hides a dark core
+        return ours < _EVIDENT * theirs or soft.cost < _EVIDENT * (other.cost + CLEAR_COST)
 
     def _excess(self) -> float:
         return _excess(self.found[0].estimate)
@@ -257,6 +258,13 @@ def _with_vortex(estimate: Estimate, charge: int, core: complex) -> Estimate:
     """The centroid stays where it was seen."""
     tilt = estimate.values["tilt"] + charge * np.array([-core.imag, core.real]) / 2
     return estimate.adding(Vortex(charge), np.array([core.real, core.imag])).setting({"tilt": tilt})
+
+
+def _other_charges(guess: Estimate, fit: Estimate) -> Iterator[Estimate]:
+    """A vortex's hand shows only faintly, and too low a charge finds its place as well."""
+    for charge in (one.charge for one in fit.components if isinstance(one, Vortex)):
+        for other in -charge, charge + (1 if charge > 0 else -1):
+            yield _with_vortex(guess, other, complex(*fit.values["vortex"]))
 
 
 def _facing_declared_side(estimate: Estimate) -> Estimate:
