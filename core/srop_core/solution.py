@@ -59,6 +59,8 @@ class Uncertainty:
 
 
 class RestoredScene(NamedTuple):
+    """The object of a scene, and how well it explains the frames."""
+
     object_adu: Array  # as a perfect lens would show it, on the crop's pixels
     chi_squared: float  # of the frequencies that were fitted
     unexplained: float  # the share of their signal that is left beyond the noise

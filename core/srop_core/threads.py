@@ -34,6 +34,7 @@ def cancellable(cancelled: Callable[[], bool] | None) -> Iterator[None]:
 
 
 def heed_cancel() -> None:
+    """Raises CancelledError if the solve has been cancelled."""
     if (cancelled := _cancelled.get()) and cancelled():
         raise CancelledError
 

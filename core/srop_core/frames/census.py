@@ -27,6 +27,8 @@ _SIZED = 5  # the brightest spots tell the size of all, with one or two clipped 
 
 
 class Place(NamedTuple):
+    """Where a spot lies, in pixels."""
+
     row: float
     column: float
     light: float  # in no particular unit

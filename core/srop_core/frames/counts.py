@@ -57,6 +57,7 @@ def counts_per_sensor_count(signal_adu: Array, usable: Mask, noise_adu: float, s
 
 
 def shift_note(step_adu: float, divisor: float) -> list[tuple[str, str]]:
+    """The reason code and sentence for shifted counts; none if they are not."""
     step = max(step_adu, divisor)
     if step < _LEAST_STEP:
         return []

@@ -23,6 +23,8 @@ _LIT_EDGE, _GROWTH = 0.01, 1.7  # the share of a crop's edge that the spot may r
 
 @dataclass(frozen=True, eq=False)
 class Crop:
+    """The part of the frames that is kept, and what was found of its counts."""
+
     window: Window
     counts_adu: Array  # float32 (frames, rows, columns), finite
     usable: Mask
@@ -100,6 +102,7 @@ def _holding_the_spot(frames: Array, centre: tuple[float, float], half_px: float
 
 
 def crop_half_px(bench: Bench) -> float:
+    """Half the side of the crop: the declared one, or enough for the map and the spot."""
     if crop_px := bench.setup.camera.crop_px:
         return crop_px / 2
     # The margin lets a frame of just the map's width be used whole, with its spot a little off centre.

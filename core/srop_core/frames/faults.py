@@ -18,6 +18,8 @@ _PILE_UP = 4  # times as many pixels lie on a plateau as the levels below it sug
 
 @dataclass(frozen=True)
 class Clipping:
+    """The count from which pixels are saturated."""
+
     level_adu: float
     hidden: bool = False  # the plateau is not one value
 

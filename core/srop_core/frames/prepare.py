@@ -82,6 +82,7 @@ def prepare(frames: Array, bench: Bench, window: Window | None = None) -> Measur
 
 
 def checked_frames(frames: Array, bench: Bench) -> Array:
+    """As (frames, rows, columns). Raises InputError if they do not suit the setup."""
     frames = np.asarray(frames)
     if frames.ndim not in (2, 3) or frames.dtype.kind not in "uif" or not frames.size:
         raise InputError(

@@ -14,6 +14,7 @@ Window = tuple[slice, slice]
 
 
 def expected_radius_px(bench: Bench) -> float:
+    """Of the widest geometric blur that the setup declares, with its diffraction."""
     return spot_radius_px(bench.setup) + 2 * bench.geometry.sampling
 
 

@@ -32,6 +32,7 @@ _MOST_PIXELS = 0.8  # with more of them free, one frame fits many maps
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """Speckle goes to `sparse`, and all else through `steps`."""
     if not (yield from try_random_pixels(problem)):
         yield from solved(problem, steps)
 

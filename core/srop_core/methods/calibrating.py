@@ -19,6 +19,7 @@ from srop_core.solution import Problem, Snapshot
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """Raises InputError for frames of one plane."""
     if symmetry(problem.bench).has_twin:
         raise InputError(
             "A calibration needs frames at several defocus values, best five or more through the focus. "

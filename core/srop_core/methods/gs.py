@@ -14,6 +14,7 @@ DARK_SHARE = 0.05
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """A stack averages its frames' fields, and adds momentum."""
     setup = problem.bench.setup
     planes = Planes(problem, cut_noise=True, dark_beyond=_ends_in_the_dark(problem))
     stack = planes.frames > 1

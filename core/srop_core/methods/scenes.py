@@ -36,6 +36,7 @@ _COARSE_FIXED: Fixed = {"terms": past(SOFT_NOLL), **dict.fromkeys(("blur", "beam
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """Raises InputError unless the frames can tell the object from the blur."""
     bench, shape = problem.bench, np.array(problem.measurement.counts_adu.shape[1:])
     if symmetry(bench).has_twin:
         raise InputError(

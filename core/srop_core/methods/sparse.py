@@ -37,6 +37,7 @@ class _Fit(NamedTuple):
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """Message passing and reflections in turn, until only noise is left."""
     search = _Search(problem)
     limit = problem.bench.setup.solver.max_iterations or ITERATION_LIMIT
     for done, (stage, step_rad) in enumerate(search.steps(), 1):

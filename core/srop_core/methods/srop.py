@@ -11,6 +11,7 @@ RMS_STEP_RAD = 2e-6  # well above the rounding of single precision
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """With the given sparsity, or else a tenth of the pixels."""
     planes = Planes(problem)
     sparsity = problem.bench.setup.solver.sparsity or round(DEFAULT_SHARE * planes.count)
     yield from Cycle(problem, planes, min(sparsity, planes.count)).snapshots(problem, "SROP", RMS_STEP_RAD)

@@ -14,6 +14,7 @@ from srop_core.solution import Problem, Snapshot
 
 
 def solve(problem: Problem) -> Iterator[Snapshot]:
+    """On a tight window round the spot, which a few terms fill."""
     return solved(problem, _steps, TIGHT_REACH)
 
 

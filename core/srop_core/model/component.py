@@ -208,6 +208,7 @@ class Prior:
 
 
 def widths(*sigmas: float) -> Array:
+    """One number for each unknown of a component."""
     return np.array(sigmas, float)
 
 

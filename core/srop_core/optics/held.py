@@ -21,6 +21,8 @@ _NOT_OPTICAL = ("diameter_px", "diameter_mm", "mask_file", "illumination_file")
 
 
 class HeldPupil(NamedTuple):
+    """A bench's own phase and amplitude."""
+
     grid: Grid
     terms_rad: Array  # Noll 1 on, without piston and tilt
     fine_rad: Array  # the rest of the phase
@@ -56,6 +58,7 @@ def _calibration_in_use(bench: Bench) -> Calibration | None:
 
 
 def held_pupil(bench: Bench) -> HeldPupil | None:
+    """From the calibration in use, or else from a reference that can stand for one."""
     return _held_pupil(calibration_in_use(bench), bench.arrays, bench.setup.optics.wavelength_nm, bench.grid)
 
 
@@ -77,6 +80,7 @@ def _held_pupil(
 
 
 def of_calibration(calibration: Calibration) -> HeldPupil:
+    """The pupil that a calibration stores."""
     grid = Grid(len(calibration.phase_rad), calibration.diameter_px)
     return _split(calibration.phase_rad, grid.rho < 1, grid, calibration.amplitude)
 

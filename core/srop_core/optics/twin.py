@@ -35,6 +35,7 @@ class Symmetry(NamedTuple):
 
 
 def symmetry(bench: Bench) -> Symmetry:
+    """Of this bench's known phases."""
     return _symmetry(bench.optical_part)
 
 

@@ -51,6 +51,7 @@ def peak_over_rms(noll: int) -> float:
 
 @cache
 def name(noll: int) -> str:
+    """Such as "coma x"."""
     if noll <= 4:
         return ("piston", "tilt x", "tilt y", "focus")[noll - 1]
     n, m = orders(noll)
