@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from srop_core.errors import InputError
 from srop_core.settings import TABLES, Setup, for_frames, specs
+from srop_core.settings.tables import Part
 
 OPTICS = {"wavelength_nm": 633, "f_number": 15, "pixel_um": 3.45}
 KEYS = [(name, key) for name, table in TABLES.items() for key in specs(table)]
@@ -57,3 +58,9 @@ def test_picked_frames_take_their_defocus_along():
     assert for_frames(setup, [2, 0], 3).diversity.defocus == (2, -2)
     with pytest.raises(InputError, match="3 values for 2 frames"):
         for_frames(setup, [0, 1], 2)
+
+
+def test_text_may_hold_joiners_but_no_control_characters():
+    assert Part(name="عدسی\u200cها").name == "عدسی\u200cها"
+    with pytest.raises(InputError, match="give text"):
+        Part(name="lens\x07")

@@ -18,6 +18,7 @@ Regions = tuple[tuple[float, ...], ...]  # each a disc (x, y, diameter) or a pol
 Value = TypeVar("Value")
 LAST_NOLL = 231
 _MOST_LETTERS = 200
+_UNSEEN = re.compile(r"[\s\u200c\u200d]")  # white space, and the joiners that Persian and emoji need
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def _checked(key: str, value: object, spec: Spec) -> object:
             return _regions(key, value, spec)
         case "text":
             text = str(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
-            if not isinstance(text, str) or len(text) > _MOST_LETTERS or not "".join(text.split()).isprintable():
+            if not isinstance(text, str) or len(text) > _MOST_LETTERS or not _UNSEEN.sub("", text).isprintable():
                 raise InputError(f"{key} is {value!r}: give text in quotes, of at most {_MOST_LETTERS} characters.")
             return " ".join(text.split()) or None
         case "flag" if not isinstance(value, bool):
