@@ -26,7 +26,7 @@ def run_doctor(args: argparse.Namespace) -> int:
     checks = [{"name": name, "status": status, "text": text} for name, (status, text) in all_checks().items()]
     broken = ", ".join(check["name"] for check in checks if check["status"] == "broken")
     lines = ["SROP {version} with Python {python} on {platform}".format_map(about), sys.executable, ""]
-    lines += map("{status:<8}{name:<15}{text}".format_map, checks)
+    lines += map("{status:<8}{name:<14} {text}".format_map, checks)
     lines.append(f"\nBroken: {broken}." if broken else "\nNothing is broken.")
     answer(args, {"ok": not broken, **about, "executable": sys.executable, "checks": checks}, *lines)
     return int(bool(broken))

@@ -114,7 +114,7 @@ class _Search:
         # Softening hides fine detail that sometimes is the only guide, so every other start skips the softest window.
         for window in self._soft[next(self._turns) % 2 if len(self._soft) > 1 else 0 :]:
             estimate = yield from _fit(_on(estimate, window), sharp=False)
-            if any(_same(estimate, other) for other in self._softened):
+            if any(_same(estimate, other) and estimate.cost > other.cost - CLEAR_COST for other in self._softened):
                 return None
             self._softened.append(estimate)
         if self._soft and self.found and not self._is_promising(estimate):

@@ -12,6 +12,7 @@ from srop_core.inference.hessian import pupil_information
 from srop_core.inference.hypotheses import Candidate, is_lost, is_quiet, price, select_hypothesis, widened
 from srop_core.inference.least_squares import least_squares
 from srop_core.inference.selection import MILD_RAD, considering, select_effects
+from srop_core.inference.starts import SAME_MINIMUM_RAD
 from srop_core.inference.uncertainty import detection_limit_rad, uncertainty_of
 from srop_core.methods import sparse
 from srop_core.methods.answer import Conclusion
@@ -68,10 +69,9 @@ def steps(guess: Estimate, warm: WarmStart | None) -> Steps:
         considered = considered.changed(rival_rad=max(considered.rival_rad, rival_rad))
     warm = WarmStart(smooth, guess, None, considered.hessian, age)
     uncertainty, limit_rad = uncertainty_of(considered, information), detection_limit_rad(information, wide)
-    # Effects can mend a wrong minimum, so the frames must have been explained without them.
-    sure = smooth.explained and any(
-        one.explained and one.values.keys() == guess.values.keys() for one in (first, smooth)
-    )
+    # Effects can mend a wrong minimum, or make one. So they must have been neither needed, nor able to move the map.
+    unaided = first.explained and first.values.keys() == guess.values.keys()
+    sure = smooth.explained and unaided and distance_rad(first, smooth) < SAME_MINIMUM_RAD
     return Conclusion(smooth, uncertainty, "smooth", limit_rad, quiet, sure, warm=warm)
 
 
