@@ -27,6 +27,7 @@ ROUND, ROUNDS = 50, 6  # reflections between fits, and fits between restarts
 FOUND_MISFIT = 0.12  # reflections that still wander stay well above this
 CLEAN_MISFIT = 0.03  # no wrong map comes this close, whatever the noise was declared to be
 AGREEMENT_RAD = 0.05
+_LEAST_LEFT = 0.1  # of the degrees of freedom, in a frame with fewer pixels than the pupil
 
 
 class _Fit(NamedTuple):
@@ -105,8 +106,12 @@ class _Search:
         if not self.solved and best is not None and start != self._best_start and fit.misfit < 2 * FOUND_MISFIT:
             apart_rad = math.sqrt(energy(phasor_of(fit.phase_rad) - phasor_of(best.phase_rad)) / self.planes.count)
             self.solved = apart_rad < AGREEMENT_RAD
-        if best is None or self.solved or fit.misfit < best.misfit:
+        if best is None or belief.at_noise or self._score(fit) < self._score(best):
             self._best, self._best_start = fit, start
+
+    def _score(self, fit: _Fit) -> float:
+        """Generalised cross-validation (Golub, Heath and Wahba, 1979): more free pixels fit more of the noise."""
+        return fit.misfit / max(1 - np.count_nonzero(fit.phase_rad) / max(self.planes.known_count, 1), _LEAST_LEFT)
 
     def _now(self) -> _Fit:
         current = self.current
@@ -118,7 +123,7 @@ class _Search:
 
     def answer(self) -> _Fit:
         """The closest fit so far."""
-        if self._best is None or self.current.misfit < self._best.misfit:
+        if self._best is None or (not self.solved and self.current.misfit < self._best.misfit):
             return self._now()
         return self._best
 
