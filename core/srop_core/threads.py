@@ -89,7 +89,8 @@ def _blas() -> list[LibController]:
 
 
 one_blas_thread = _OneBlasThread()  # the setting is the whole process's, so the last solve to leave restores it
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt
+_KEPT_BYTES = 2**25  # the most that it allows
 
 
 def share_one_heap() -> None:
@@ -98,6 +99,12 @@ def share_one_heap() -> None:
     This changes the whole process for good, so only SROP's own programs call it, as they start.
     """
     _call("mallopt", _M_ARENA_MAX, 1)
+
+
+def keep_freed() -> None:
+    """For a program that solves once and ends: giving freed arrays back to the system costs a tenth of its time."""
+    _call("mallopt", _M_MMAP_THRESHOLD, _KEPT_BYTES)
+    _call("mallopt", _M_TRIM_THRESHOLD, 4 * _KEPT_BYTES)
 
 
 def release_freed() -> None:

@@ -18,6 +18,7 @@ from srop_core.measure.calibrate import Calibrating, check_sign, rising_directio
 from srop_core.report.wording import result_text
 from srop_core.settings import Setup
 from srop_core.text import naming
+from srop_core.threads import keep_freed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    keep_freed()
     declared = (inputs := Inputs(args)).setup
     if args.away_from_lens or _confirmed(declared):
         declared = declared.changed(diversity={"sign_verified": True})

@@ -18,6 +18,7 @@ from srop_core.report.table import Table
 from srop_core.report.wording import SIGN_UNVERIFIED, result_text
 from srop_core.result import overall
 from srop_core.text import naming
+from srop_core.threads import keep_freed
 from srop_core.workers import core_count
 
 
@@ -33,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    keep_freed()
     setup = (inputs := Inputs(args)).setup
     if args.spot:
         raise InputError("--spot picks one spot, and field solves them all: leave it out, or use srop retrieve.")

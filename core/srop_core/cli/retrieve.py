@@ -25,6 +25,7 @@ from srop_core.report.wording import result_json, result_text
 from srop_core.result import Result
 from srop_core.settings import Setup
 from srop_core.text import naming
+from srop_core.threads import keep_freed
 from srop_core.workers import core_count
 
 
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    keep_freed()
     options, inputs, outputs = common.export_options_from(args), Inputs(args), result_outputs(args.out)
     check_optics(inputs.setup)
     common.check_conformity_option(args, inputs.setup.limits)

@@ -25,7 +25,7 @@ from srop_core.inference.continuation import (
 )
 from srop_core.inference.effects import EFFECTS
 from srop_core.inference.estimate import Descent, Estimate
-from srop_core.inference.hessian import pupil_gradient, pupil_information, with_valid_hessian
+from srop_core.inference.hessian import pupil_gradient, pupil_information, remembered, with_valid_hessian
 from srop_core.inference.least_squares import least_squares, with_tempering
 from srop_core.inference.selection import ASKED_NATS, MILD_RAD, select_effects
 from srop_core.inference.starts import SOFT_NOLL
@@ -106,7 +106,8 @@ def select_hypothesis(
             rival = yield from _fit_screens(rival, hypothesis.rounds)
             leader = _better(leader, Candidate(hypothesis, rival, leader.sure))
     noise_model, information = leader.estimate.noise_model, pupil_information(leader.estimate)
-    plain, ours = wide.changed(noise_model=noise_model), description_length(leader.estimate, noise_model, information)
+    plain = wide.changed(noise_model=noise_model)
+    ours = length_without_screens(leader.estimate) + _own_length(leader.estimate)
     if not lost:
         plain = plain.changed(hessian=leader.estimate.hessian)
         plain = yield from least_squares(plain, {}, rounds=1, steps=15, tolerance=1)
@@ -136,6 +137,11 @@ def _fitted_afresh(starts: list[Estimate], lost: bool) -> Generator[Estimate, No
     return leader
 
 
+@remembered
+def _own_length(estimate: Estimate) -> float:
+    return length(estimate, pupil_information(estimate))
+
+
 def _is_astray(estimate: Estimate) -> bool:
     return not estimate.explained and is_lost(estimate)
 
@@ -144,7 +150,7 @@ def price(estimate: Estimate, plain: Estimate) -> float:
     """The screens' description length over what they save of the plain fit's: near 0 for clear features, and 1 for
     what could as well be noise or an error of the model."""
     saved = length_without_screens(plain.changed(noise_model=estimate.noise_model)) - length_without_screens(estimate)
-    spent = length(estimate, pupil_information(estimate))
+    spent = _own_length(estimate)
     return spent / max(saved, spent, 1e-9)
 
 
@@ -210,7 +216,7 @@ def _promising(leader: Estimate, hypothesis: Hypothesis, window: FitWindow) -> E
     rival, information = recast(leader, hypothesis, window), pupil_information(leader)
     if rival.grid.diameter_px * leader.observation.sampling < 2 * leader.observation.spot_px:  # it cannot hold the spot
         return None
-    spent, promised = length(leader, information), length(rival, information)
+    spent, promised = _own_length(leader), length(rival, information)
     if any(isinstance(screen, SmoothScreen) for screen in leader.screens):
         promised *= _ROUGH_PROMISE
     if not any(screen.opaque for screen in rival.screens):  # then it must not owe its brevity to leaving that out
