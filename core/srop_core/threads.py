@@ -103,6 +103,7 @@ def share_one_heap() -> None:
 
 def keep_freed() -> None:
     """For a program that solves once and ends: giving freed arrays back to the system costs a tenth of its time."""
+    share_one_heap()
     _call("mallopt", _M_MMAP_THRESHOLD, _KEPT_BYTES)
     _call("mallopt", _M_TRIM_THRESHOLD, 4 * _KEPT_BYTES)
 

@@ -50,6 +50,7 @@ _SETUP_HANDICAP = 0.5  # and of a fit with an undeclared obscuration or quite an
 _LEAST_MISFIT = 0.005  # of the cost of darkness: a handicap is of at least this, which any measured frame may leave
 _MISTYPED_SCALE = 0.12  # a logarithm
 _EVIDENT = 0.7  # of the cost without a ripple, a vortex or an obscuration: no chance likeness to one takes off the rest
+_RIPPLED = 0.5  # of the first guess's cost: a ripple that leaves more misleads no fit, and has its score test
 _CHARGES, _VORTICES = (1, 2, 3, 4), 2  # the likeliest are tried
 _OBSCURATIONS = (0.25, 0.35, 0.5)  # which one plane can take for terms
 _CORE_REACH, _CORE_WIDTH = 0.7, 0.1  # in radii: where a vortex's dark core is sought, and how wide
@@ -151,7 +152,7 @@ class _Search:
         if guess.observation.calibration and symmetry(bench).has_twin:  # a calibrated pupil shows the side of focus
             yield _with_terms(guess, np.array([-2 * np.mean(defocus_rad(bench.setup)) / math.sqrt(3)]))
         plain = self._look(guess)
-        yield from (one for one in RIPPLE.proposals(plain) if _cost(one) < _EVIDENT * _cost(plain))
+        yield from (one for one in RIPPLE.proposals(plain) if _cost(one) < _RIPPLED * _cost(plain))
         best, one_plane = self.found[0].estimate, symmetry(bench).has_twin
         annulus = min((_obscured(plain, ratio) for ratio in _OBSCURATIONS), key=_cost)
         yield from [annulus] if one_plane and _cost(annulus) < _HOPELESS * _cost(plain) else []
