@@ -66,6 +66,7 @@ BEAD = {
 POKES = {
     "**`auto`**": partial(ours, method="auto"),
     "**`zernike`**": partial(ours, method="zernike"),
+    "**`gs`**, free amplitude": partial(ours, method="gs", free_amplitude=True),
     "pyotf, 128 px": partial(pyotf, side=128, multiplier=1.1, phase_only=False),
     "solvephase L-BFGS, 127 px": partial(solvephase_solve, side=127, stages=[MODAL]),
 }

@@ -174,7 +174,7 @@ def _flattened(phase_rad: Array, estimate: Estimate) -> tuple[Array, Array]:
 
 
 def fit_screens(estimate: Estimate, rounds: Schedule, hurried: bool = False) -> Descent:
-    """Fits the screens and all else together. While much is unexplained, `hurried` steps end short of their minimum."""
+    """Fits the screens and all else together. While much is at stake, `hurried` steps end short of their minimum."""
     probed = None
     for plan in rounds:
         before, estimate = estimate.tempering, with_tempering(estimate)
@@ -194,8 +194,10 @@ def fit_screens(estimate: Estimate, rounds: Schedule, hurried: bool = False) -> 
         }
         # More frames make the cost better conditioned, and so need fewer steps.
         steps = math.ceil(plan.steps * estimate.frames**-_STEPS_POWER)
-        share = _ROUND_SHARE if hurried and not estimate.explained else 0
-        tolerance = max(_SCREEN_TOLERANCE, share * estimate.excess())
+        at_stake = estimate.excess() if hurried and not estimate.explained else 0.0
+        if hurried and estimate.explained and all(screen.grounded for screen in estimate.screens):
+            at_stake = length(estimate, information)  # clear defects lead by about as much
+        tolerance = max(_SCREEN_TOLERANCE, _ROUND_SHARE * at_stake)
         estimate = yield from quasi_newton(estimate.changed(penalties=penalties), free, steps, tolerance)
         estimate = without_hot_pixels(with_gain(_folded(estimate)))
     return with_tempering(estimate)
